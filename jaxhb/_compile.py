@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 Arguments = ParamSpec("Arguments")
@@ -92,3 +93,8 @@ class compiled(Generic[Arguments, Value]):
 def is_staged() -> bool:
     """Whether an enclosing `jit` or loop is recording, so that even constants give tracers."""
     return isinstance(jax.device_put(np.False_), jax.core.Tracer)
+
+
+def select(condition: Any, first: Any, second: Any) -> Any:
+    """`first if condition else second`, for a traced condition and two trees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

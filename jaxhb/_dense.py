@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
@@ -48,7 +49,7 @@ def _unbatched_on_cpu(function: Callable) -> Callable:
 eig = _unbatched_on_cpu(lambda matrix: tuple(jnp.linalg.eig(matrix)))
 solve = _unbatched_on_cpu(jnp.linalg.solve)
 solve_triangular = _unbatched_on_cpu(lambda a, b: jax.scipy.linalg.solve_triangular(a, b))
-_inverse = _unbatched_on_cpu(jnp.linalg.inv)
+inverse = _unbatched_on_cpu(jnp.linalg.inv)
 
 
 @_unbatched_on_cpu
@@ -73,32 +74,40 @@ solve_factorised = _unbatched_on_cpu(functools.partial(_substitute, False))
 solve_factorised_transposed = _unbatched_on_cpu(functools.partial(_substitute, True))
 
 
-def _eliminate(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
-    """Gauss-Jordan with partial pivoting, which vectorises over many small matrices."""
-    size = len(matrix)
-    rows = jnp.arange(size)
+def _eliminate(matrices: Inexact[Array, "n n batch"]) -> Inexact[Array, "n n batch"]:
+    """Gauss-Jordan in place with partial pivoting, which vectorises over many small matrices."""
+    size, _, batch = matrices.shape
+    places = np.arange(size)[:, None]
+
+    def pick(array: Array, index: Array, axis: int) -> Array:
+        return jnp.take_along_axis(array, index, axis, mode="promise_in_bounds")
 
     def step(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
-        both, free = state
-        column = lax.dynamic_index_in_dim(both, index, 1, keepdims=False)
-        pivot = jnp.argmax(jnp.where(free, jnp.abs(column), -1))
-        row = both[pivot] / column[pivot]
-        both = jnp.where((rows == pivot)[:, None], row, both - column[:, None] * row)
-        return (both, free & (rows != pivot)), pivot
+        work, turns = state  # the step at which each row was the pivot
+        column = lax.dynamic_index_in_dim(work, index, 1, keepdims=False)
+        pivot = jnp.argmax(jnp.where(turns < 0, jnp.abs(column), -1), axis=0)
+        # The column that is cleared makes room for one of the inverse.
+        row = jnp.where(places == index, 1, pick(work, pivot[None, None], 0)[0])
+        row /= pick(column, pivot[None], 0)
+        others = jnp.where(places == index, 0, work) - column[:, None] * row
+        chosen = places == pivot
+        return (jnp.where(chosen[:, None], row, others), jnp.where(chosen, index, turns)), pivot
 
-    start = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]), jnp.ones(size, bool)
-    (both, _), pivots = lax.scan(step, start, rows)
-    return both[pivots, size:]
+    start = matrices, jnp.full((size, batch), -1)
+    (work, turns), pivots = lax.scan(step, start, jnp.arange(size))
+    return work.at[pivots[:, None], turns, np.arange(batch)].get(mode="promise_in_bounds")
 
 
 @jax.custom_jvp
-def invert(matrices: Inexact[Array, "... n n"]) -> Inexact[Array, "... n n"]:
-    size = matrices.shape[-1]
-    one = _eliminate if size <= _ELIMINATION_LIMIT else _inverse
-    return jax.vmap(one)(matrices.reshape(-1, size, size)).reshape(matrices.shape)
+def invert(matrices: Inexact[Array, "n n ..."]) -> Inexact[Array, "n n ..."]:
+    """Many matrices, which lie along the last axes."""
+    size = len(matrices)
+    flat = matrices.reshape(size, size, -1)
+    each = _eliminate if size <= _ELIMINATION_LIMIT else jax.vmap(inverse, -1, -1)
+    return each(flat).reshape(matrices.shape)
 
 
 @invert.defjvp
 def _invert_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     inverses = invert(*primals)
-    return inverses, -inverses @ tangents[0] @ inverses
+    return inverses, -jnp.einsum("ij...,jk...,kl...->il...", inverses, tangents[0], inverses)

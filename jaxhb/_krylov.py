@@ -4,8 +4,10 @@ JAX's and lineax's GMRES orthogonalise against the whole padded basis at every s
 iteration count, and neither library has an eigensolver for a general operator.
 """
 
+import functools
 from collections.abc import Callable
 
+import equinox.internal as eqxi
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact, Int
@@ -15,32 +17,47 @@ from ._dense import solve_triangular
 CHUNK = 8  # the capacity of a basis is a multiple of this
 
 
+def _inner(rows: Inexact[Array, "... n"], vector: Inexact[Array, "... n"]) -> Array:
+    """XLA does not vectorise a long sum on the CPU, so most of it is a sum of equal slices."""
+    products = rows.conj() * vector
+    if products.shape[-1] % CHUNK == 0:
+        products = functools.reduce(jnp.add, jnp.split(products, CHUNK, axis=-1))
+    return products.sum(axis=-1)
+
+
 def orthonormalise(
-    basis: Inexact[Array, "capacity n"], filled: Int[Array, ""], vector: Inexact[Array, " n"]
-) -> tuple[Inexact[Array, "capacity n"], Inexact[Array, " capacity"]]:
+    basis: Inexact[Array, "... capacity n"], filled: Int[Array, ""], vector: Inexact[Array, "... n"]
+) -> tuple[Inexact[Array, "... capacity n"], Inexact[Array, "... capacity"]]:
     """Puts what is new in `vector` into row `filled`, and gives the coordinates of `vector`.
 
     Later rows must be zero. A vector that adds nothing leaves a zero row.
     """
     chunks = (filled + CHUNK - 1) // CHUNK
 
-    def project(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def project(chunk: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         vector, coordinates = state
-        start = step % chunks * CHUNK
-        rows = lax.dynamic_slice_in_dim(basis, start, CHUNK)
-        along = jnp.sum(rows.conj() * vector, axis=1)
-        total = lax.dynamic_slice_in_dim(coordinates, start, CHUNK) + along
-        vector = vector - sum(along[i] * rows[i] for i in range(CHUNK))
-        return vector, lax.dynamic_update_slice_in_dim(coordinates, total, start, 0)
+        rows = lax.dynamic_slice_in_dim(basis, chunk * CHUNK, CHUNK, -2)
+        along = _inner(rows, vector[..., None, :])
+        total = lax.dynamic_slice_in_dim(coordinates, chunk * CHUNK, CHUNK, -1) + along
+        vector = vector - sum(along[..., i, None] * rows[..., i, :] for i in range(CHUNK))
+        return vector, lax.dynamic_update_slice_in_dim(coordinates, total, chunk * CHUNK, -1)
 
-    # Two passes keep the basis orthogonal to rounding, however much cancels in the first.
-    start = vector, jnp.zeros(len(basis), basis.dtype)
-    rest, coordinates = lax.fori_loop(0, 2 * chunks, project, start)
-    norm = jnp.linalg.norm(rest)
-    norm = jnp.where(norm <= 1e-15 * jnp.linalg.norm(coordinates), 0, norm)
-    unit = rest / jnp.where(norm == 0, jnp.inf, norm)
-    basis = lax.dynamic_update_index_in_dim(basis, unit, filled, 0)
-    return basis, jnp.where(jnp.arange(len(basis)) == filled, norm, coordinates)
+    def sweep(state: tuple) -> tuple:
+        rest, coordinates = lax.fori_loop(0, chunks, project, state[:2])
+        return rest, coordinates, jnp.sqrt(_inner(rest, rest).real), state[3] + 1
+
+    def unfinished(state: tuple) -> Array:
+        # Where most of the vector cancels, a second pass keeps the basis orthogonal to rounding.
+        _, coordinates, norm, sweeps = state
+        cancels = eqxi.unvmap_any(norm < jnp.linalg.norm(coordinates, axis=-1))
+        return sweeps < 1 + cancels
+
+    start = vector, jnp.zeros(basis.shape[:-1], basis.dtype), jnp.zeros(vector.shape[:-1]), 0
+    rest, coordinates, norm, _ = lax.while_loop(unfinished, sweep, start)
+    norm = jnp.where(norm <= 1e-15 * jnp.linalg.norm(coordinates, axis=-1), 0, norm)[..., None]
+    unit = rest * (1 / jnp.where(norm == 0, jnp.inf, norm))
+    basis = lax.dynamic_update_index_in_dim(basis, unit, filled, basis.ndim - 2)
+    return basis, jnp.where(jnp.arange(basis.shape[-2]) == filled, norm, coordinates)
 
 
 def gmres(

@@ -34,23 +34,26 @@ def tap_phases(system: DelaySystem, period: Array) -> Float[Array, " taps"]:
     return system.wiring.advances - system.delays() / period
 
 
-def _tap_amplitudes(system: DelaySystem, cycle: Cycle) -> Inexact[Array, "taps dim harmonics"]:
+def _pooled(system: DelaySystem, cycle: Cycle) -> Float[Array, "rows dim count"]:
     phases = tap_phases(system, cycle.period)[:, None, None]
     shifts = jnp.exp(phases * fourier.frequencies(cycle.samples))
-    return system.wiring.read(fourier.coefficients(cycle.samples)) * shifts
+    amplitudes = system.wiring.read(fourier.coefficients(cycle.samples)) * shifts
+    return fourier.synthesise(system.pool(amplitudes), cycle.samples.shape[-1])
 
 
 def residual(system: DelaySystem, cycle: Cycle) -> Float[Array, "nodes dim count"]:
-    pooled = fourier.synthesise(
-        system.pool(_tap_amplitudes(system, cycle)), cycle.samples.shape[-1]
-    )
-    rates = jax.vmap(system.pooled_rhs, -1, -1)(cycle.samples, pooled)
+    rates = jax.vmap(system.pooled_rhs, -1, -1)(cycle.samples, _pooled(system, cycle))
     return fourier.derivative(cycle.samples) - cycle.period * rates
 
 
+def pooled_jacobians(system: DelaySystem, cycle: Cycle) -> Jacobians:
+    """With a row of `tapped` for each row that `system.pool` gives, and not for each tap."""
+    return Jacobians(*jax.vmap(system.jacobians, -1, -1)(cycle.samples, _pooled(system, cycle)))
+
+
 def jacobians(system: DelaySystem, cycle: Cycle) -> Jacobians:
-    tapped = fourier.synthesise(_tap_amplitudes(system, cycle), cycle.samples.shape[-1])
-    return Jacobians(*jax.vmap(system.jacobians, -1, -1)(cycle.samples, tapped))
+    instant, pooled = pooled_jacobians(system, cycle)
+    return Jacobians(instant, system.unpool(pooled))
 
 
 def interaction(wiring: Wiring, parts: Jacobians) -> Float[Array, "dim dim"]:

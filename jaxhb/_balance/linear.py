@@ -17,7 +17,7 @@ from .problem import Point, Problem
 # One node has no smaller block to precondition with, so it stays dense for longer.
 DENSE_LIMIT_ONE_NODE = 7500
 DENSE_LIMIT = 1600
-BLOCK_LIMIT = 200
+BLOCK_LIMIT = 100  # larger blocks cost more than the iterations that they save
 # On the diagonal, this keeps steps finite along a neutral direction, such as the phase of an
 # uncoupled node. It changes the iteration, never the solution.
 _SHIFT = 1e-8
@@ -59,6 +59,12 @@ class Linearisation(abc.ABC):
         lengths = jnp.linalg.norm(borders, axis=1)
         self.borders = borders / lengths[:, None]
         self.residual_units = Point(self.scale[:, None], *lengths)
+        self.columns = jnp.column_stack(
+            [
+                jnp.ravel(column * unit / self.scale[:, None])
+                for column, unit in zip(problem.columns(point), self.units[1:], strict=True)
+            ]
+        )
         ratios = self.period * (self.scale / self.scale[:, None])[..., None]
         self.prepare(Jacobians(*(ratios * part for part in parts)))
 
@@ -140,13 +146,7 @@ class Dense(Linearisation):
         shift = 1e-13 if self.problem.steady else _SHIFT
         kernels = self._kernels(self.point.samples.shape[-1], shift)
         matrix = equations.harmonic_matrix(self.system.wiring, parts, *kernels)
-        columns = [
-            jnp.ravel(column * unit / self.scale[:, None])
-            for column, unit in zip(self.problem.columns(self.point), self.units[1:], strict=True)
-        ]
-        self.factors = _dense.factorise(
-            jnp.vstack([jnp.column_stack([matrix, *columns]), self.borders])
-        )
+        self.factors = _dense.factorise(jnp.block([[matrix, self.columns], [self.borders]]))
 
     def solve_scaled(self, target: Array, rtol: float, transposed: int) -> tuple[Array, Array]:
         solve = _dense.solve_factorised_transposed if transposed else _dense.solve_factorised
@@ -167,22 +167,28 @@ class MatrixFree(Linearisation):
         local = Jacobians(*(fourier.resample(part, self.coarse) for part in local))
         # A node with no input can slide in phase at no cost; the shift keeps its block regular.
         blocks = equations.node_blocks(wiring, local, *self._kernels(self.coarse, 1e-2))
-        self.inverses = _dense.invert(blocks)
-        self.product = jax.linearize(self.problem.equations, self.point)[1]
+        self.inverses = jax.vmap(_dense.inverse)(blocks)
+        self.change = jax.linearize(
+            lambda samples: self.problem.balance(self.point._replace(samples=samples)),
+            self.point.samples,
+        )[1]
+
+    def _product(self, vector: Array) -> Array:
+        balance = self.change(self._unflat(vector, 1).samples) / self.scale[:, None]
+        return jnp.concatenate(
+            [balance.ravel() + self.columns @ vector[-2:], self.borders @ vector]
+        )
 
     def _precondition(self, vector: Array) -> Array:
         nodes, dim, count = self.point.samples.shape
         samples = vector[:-2].reshape(nodes, dim, count)
-        low = fourier.resample(samples, self.coarse).reshape(nodes, 1, -1)
-        low = jnp.sum(self.inverses * low, axis=-1).reshape(nodes, dim, -1)
+        low = fourier.resample(samples, self.coarse).reshape(nodes, -1)
+        low = jnp.einsum("nij,nj->ni", self.inverses, low).reshape(nodes, dim, -1)
         high = self.solve_high_harmonics(samples, self.coarse // 2)
         return jnp.concatenate([jnp.ravel(fourier.resample(low, count) + high), vector[-2:]])
 
     def solve_scaled(self, target: Array, rtol: float, transposed: int) -> tuple[Array, Array]:
-        def product(vector: Array) -> Array:
-            return self._flat(self.product(self._unflat(vector, 1)), -1, self.residual_units)
-
-        maps = [product, self._precondition]
+        maps = [self._product, self._precondition]
         if transposed:
             pullbacks = [jax.vjp(function, target)[1] for function in maps]
             maps = [lambda vector, pull=pull: pull(vector)[0] for pull in pullbacks]  # type: ignore[misc]

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._compile import compiled
+from .._compile import compiled, select
 from .._status import RESULTS, first_fault
 from . import fourier
 from .linear import Linearisation, is_dense, linearise
@@ -55,10 +55,6 @@ class _Iterate(NamedTuple):
     products: Any
 
 
-def _select(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
-
-
 def _iterate(linear: Linearisation, state: _Iterate, target: Array) -> _Iterate:
     """Iterates on one factorisation for as long as the corrections shrink quickly.
 
@@ -94,7 +90,7 @@ def _iterate(linear: Linearisation, state: _Iterate, target: Array) -> _Iterate:
         # Only a true Newton step is worth shortening; a later one needs a new factorisation.
         hopeless = (state.accepted != 1) | (state.damping < 1e-3) | (state.size < 1e-8)
         stayed = state._replace(damping=state.damping / 2, stale=hopeless)
-        state = _select(better, moved, stayed)
+        state = select(better, moved, stayed)
         return state._replace(iterations=state.iterations + 1, products=state.products + products)
 
     fresh = state._replace(
@@ -180,7 +176,7 @@ def newton(problem: Problem, tol: Any, max_factorisations: Any) -> Solution:
         moved = linear.size(state.point.plus(linear.point, -1.0))
         converged &= (sensitivity < 1e4) | (sensitivity * moved < 0.1)
         state = state._replace(
-            point=_select(converged, state.point.plus(state.step, -1), state.point)
+            point=select(converged, state.point.plus(state.step, -1), state.point)
         )
         estimate = lax.cond(
             converged, lambda: _estimate(linear, state.point, state.step), lambda: unknown

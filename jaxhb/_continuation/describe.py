@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._stability.monodromy import Symmetry
+from .._stability.symmetry import Symmetry
 from .branch import Bifurcation
 from .crossings import Crossing
 from .curve import Corrector, Station

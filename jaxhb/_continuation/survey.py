@@ -9,9 +9,9 @@ import numpy as np
 from .._balance.solutions import Base
 from .._stability import sizing
 from .._stability.floquet import COUNT, refined
-from .._stability.monodromy import Symmetry
 from .._stability.roots import ROOT_COUNT, as_roots, before_polish
 from .._stability.solver import Exponents, Sizes
+from .._stability.symmetry import Symmetry
 from .curve import Corrector, Station
 
 _REACHES = (0.25, 0.5, 1, 2, 3, 5, 8, 12, 20, 32, 50, 80)

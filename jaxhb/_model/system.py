@@ -96,6 +96,14 @@ class DelaySystem(eqx.Module):
         """`rhs`, from the result of `pool`."""
         return self.rhs(x, pooled)
 
+    def pooled_weights(self) -> Float[Array, " edges"] | None:
+        """If `pool` sums the first component of the edges into each node, the weight of each."""
+        return None
+
+    def unpool(self, blocks: Array) -> Array:
+        """From derivatives in the rows that `pool` gives to derivatives in each tap."""
+        return blocks
+
     def floor(self) -> Any:
         """The real part below which exponents depend on taps that were left out as negligible."""
         return -jnp.inf
@@ -112,11 +120,11 @@ class DelaySystem(eqx.Module):
         return dataclasses.replace(self, model=parameter.set(self.model, value))
 
     def jacobians(
-        self, x: State, tapped: Tapped
-    ) -> tuple[Float[Array, "nodes dim dim"], Float[Array, "taps dim dim"]]:
-        """The derivative of each node in its own state, and of each tap's target in that tap."""
+        self, x: State, pooled: Array
+    ) -> tuple[Float[Array, "nodes dim dim"], Float[Array, "rows dim dim"]]:
+        """The derivative of each node in its own state, and in its rows of `pooled`."""
         # No two nodes share an input, so `dim` pullbacks give every block at once.
-        _, pullback = jax.vjp(self.rhs, x, tapped)
+        _, pullback = jax.vjp(self.pooled_rhs, x, pooled)
         rows = jnp.broadcast_to(jnp.eye(self.dim)[:, None, :], (self.dim, *self.shape))
         return jax.vmap(pullback, out_axes=1)(rows)
 
@@ -204,6 +212,16 @@ class CoupledSystem(DelaySystem):
         if not self._additive:
             return self.rhs(x, pooled)
         return self._rates(x, pooled[: self.first_edge], pooled[self.first_edge :, 0])
+
+    def pooled_weights(self) -> Array | None:
+        return self.edges()[0] if self._additive else None
+
+    def unpool(self, blocks: Array) -> Array:
+        if not self._additive:
+            return blocks
+        first, weights = self.first_edge, self.edges()[0].reshape(-1, *[1] * (blocks.ndim - 1))
+        into = dataclasses.replace(self.wiring, sources=self.wiring.targets[first:])
+        return jnp.concatenate([blocks[:first], weights * into.read(blocks[first:])])
 
 
 class RingSystem(CoupledSystem):

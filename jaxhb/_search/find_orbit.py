@@ -22,7 +22,7 @@ from .._model.system import DelaySystem
 from .._simulation.simulate import Simulation
 from .._stability import sizing
 from .._stability.floquet import COUNT, check_single
-from .._stability.monodromy import Symmetry
+from .._stability.symmetry import Symmetry
 from .._status import RESULTS, SolveError, is_traced
 from . import guesses
 from .settle import returns, settle

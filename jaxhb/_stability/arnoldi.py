@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Inexact
+from jaxtyping import Array, Bool, Complex, Inexact, Int
 
+from .._compile import select
 from .._dense import eig
 from .._krylov import orthonormalise
 
@@ -29,12 +31,13 @@ def _start_vectors(block: int, size: int, seed: Any) -> Array:
     ).reshape(block, size)
 
 
-def _ritz(hessenberg: Array, steps: Array) -> Ritz:
-    inside = np.arange(len(hessenberg))[:, None] < steps
-    square = jnp.where(inside, hessenberg, 0)
-    sound = jnp.isfinite(hessenberg).all()
+def _ritz(hessenberg: Array, steps: Array, block: int) -> Ritz:
+    inside = np.arange(len(hessenberg)) < steps
+    square = jnp.where(inside[:, None] & inside, hessenberg, 0)
+    below = jnp.where(inside, lax.dynamic_slice_in_dim(hessenberg, steps, block), 0)
+    sound = jnp.isfinite(square).all() & jnp.isfinite(below).all()
     values, vectors = eig(jnp.where(sound, square, 0))
-    residuals = jnp.linalg.norm(jnp.where(inside, 0, hessenberg) @ vectors, axis=0)
+    residuals = jnp.linalg.norm(below @ vectors, axis=0)
     order = jnp.argsort(-jnp.abs(values))
     values = jnp.where(sound, values[order], jnp.nan)
     return Ritz(values, residuals[order], vectors.T[order], 1e-15 * jnp.abs(square).max())
@@ -44,44 +47,54 @@ def arnoldi(
     apply: Callable[[Array], Array],
     shape: tuple[int, int, int],
     dtype: Any,
-    first_check: Any,
-    finished: Callable[[Ritz], Array],
+    first_checks: Int[Array, " operators"],
+    finished: Callable[[Ritz], Bool[Array, " operators"]],
     seed: Any = 0,
-) -> tuple[Ritz, Inexact[Array, "capacity size"], Array]:
-    """Extends a basis until `finished` or full. Also gives the basis and the dimension reached.
+) -> tuple[Ritz, Inexact[Array, "operators capacity size"], Int[Array, " operators"]]:
+    """Extends a basis for each of several operators, until it is `finished` or full.
 
-    `shape` is (capacity, block, size). A block of b vectors finds up to b copies of a repeated
-    eigenvalue.
+    Args:
+        apply: Acts on a block of vectors of the first operator, then of the second, and so on.
+        shape: (capacity, block, size). A block of b vectors finds up to b copies of an eigenvalue.
+        first_checks: The dimension at which to ask `finished` first; 0 skips that operator.
+
+    Returns:
+        For each operator, the Ritz pairs, the basis and the dimension reached.
     """
-    capacity, block, size = shape
+    (capacity, block, size), operators = shape, len(first_checks)
     last = capacity // block * block - block
-    start = _start_vectors(block, size, seed).astype(dtype)
+    start = (_start_vectors(block, size, seed) * (first_checks > 0)[:, None, None]).astype(dtype)
 
     def extend(filled: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         # Until the first block is in place, the "images" are the start vectors themselves.
         source = jnp.maximum(filled * block - block, 0)
-        images = jnp.where(
-            filled == 0, start, apply(lax.dynamic_slice_in_dim(state[0], source, block))
-        )
+        newest = lax.dynamic_slice_in_dim(state[0], source, block, 1).reshape(-1, size)
+        images = lax.cond(filled == 0, lambda: start, lambda: apply(newest).reshape(start.shape))
 
         def add(offset: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            basis, column = orthonormalise(state[0], filled * block + offset, images[offset])
-            return basis, lax.dynamic_update_index_in_dim(state[1], column, source + offset, 1)
+            basis, column = orthonormalise(state[0], filled * block + offset, images[:, offset])
+            return basis, lax.dynamic_update_index_in_dim(state[1], column, source + offset, 2)
 
         return lax.fori_loop(0, block, add, state)
 
     def grow(carry: tuple) -> tuple:
-        state, done, goal, _ = carry
-        goal = jnp.minimum(-(-goal // block) * block, last)
-        state = lax.fori_loop(done // block + 1, goal // block + 1, extend, state)
-        ritz = _ritz(state[1], goal)
+        state, blocks, steps, goals, old = carry
+        goals = jnp.minimum(-(-goals // block) * block, last)
         # Under `vmap` all members of the batch go on together, so that loop counters stay scalar.
-        again = eqxi.unvmap_any(~finished(ritz) & jnp.isfinite(ritz.values[0])) & (goal < last)
-        return state, goal, jnp.where(again, goal + goal // 4 + 4, 0), ritz
+        wanted = jnp.maximum(blocks, eqxi.unvmap_max(goals.max()) // block + 1)
+        state = lax.fori_loop(blocks, wanted, extend, state)
+        new = jax.vmap(lambda matrix, goal: _ritz(matrix, goal, block))(state[1], goals)
+        ritz = jax.vmap(select)(goals > 0, new, old)
+        again = ~finished(ritz) & jnp.isfinite(ritz.values[:, 0]) & (goals > 0) & (goals < last)
+        steps = jnp.maximum(steps, goals)
+        return state, wanted, steps, jnp.where(again, goals + goals // 4 + 4, 0), ritz
 
-    state = jnp.zeros((capacity, size), dtype), jnp.zeros((capacity, capacity), dtype)
-    blank = jnp.zeros(capacity, complex)
-    ritz = Ritz(blank, blank.real, state[1].astype(complex), blank.real[0])
-    carry = state, jnp.asarray(-block), eqxi.unvmap_max(jnp.asarray(first_check, int)), ritz
-    state, steps, _, ritz = lax.while_loop(lambda carry: carry[2] > 0, grow, carry)
+    hessenberg = jnp.zeros((operators, capacity, capacity), dtype)
+    state = jnp.zeros((operators, capacity, size), dtype), hessenberg
+    blank = jnp.zeros((operators, capacity), complex)
+    ritz = Ritz(blank, blank.real, hessenberg.astype(complex), blank.real[:, 0])
+    goals = jnp.asarray(first_checks, int)
+    state, _, steps, _, ritz = lax.while_loop(
+        lambda carry: eqxi.unvmap_any(carry[3] > 0), grow, (state, 0, 0 * goals, goals, ritz)
+    )
     return ritz, state[0], steps

@@ -15,9 +15,11 @@ from .._model.reduction import state_shape
 from .._model.system import DelaySystem
 from .._status import RESULTS, SolveError
 from . import cells
+from .advance import Advance
 from .floquet import COUNT, exponents
-from .monodromy import Mesh, Monodromy, Symmetry
+from .monodromy import Mesh, Monodromy
 from .roots import ROOT_COUNT, as_roots, before_polish
+from .symmetry import Symmetry
 
 
 class Eigenfunction(NamedTuple):
@@ -30,7 +32,7 @@ class Eigenfunction(NamedTuple):
 @compiled
 def _evolve(system: DelaySystem, base: Base, mesh: Mesh, family: Any, state: Array) -> Array:
     operator = Monodromy.build(system, base.cycle, base.scale, 0, 1e-9, mesh)
-    return operator.family(family).evolve(state[None])[mesh.history :, :, 0]
+    return Advance.of(operator, family[None]).evolve(state[None])[mesh.history :, ..., 0]
 
 
 def eigenfunction(

@@ -20,9 +20,9 @@ from .._status import RESULTS, is_traced
 from . import cells
 from .determinant import mode_matrix
 from .floquet import exponents, finish
-from .monodromy import Symmetry
-from .solver import Exponents, Sizes, by_mode
+from .solver import Exponents, Sizes
 from .spectrum import Spectrum
+from .symmetry import Symmetry
 
 ROOT_COUNT = 6
 _POLISH_LIMIT = 600  # components; above it the dense solves would cost more than all the rest
@@ -116,7 +116,7 @@ def _as_roots(
     modes = jnp.repeat(symmetry.computed, sizes.count)
     vectors = fixed.vectors.reshape(len(modes), -1)
     roots, precisions = lax.map(root, (modes, raw.ravel(), errors.ravel(), vectors))
-    roots, precisions = (by_mode(a.reshape(computed, 1, -1), symmetry) for a in (roots, precisions))
+    roots, precisions = (symmetry.by_mode(a.reshape(computed, 1, -1)) for a in (roots, precisions))
     seen = jnp.isfinite(fixed.errors)
     # Adding a constant keeps the derivatives of the exponents, which are those of the roots.
     shift = jnp.where(jnp.isfinite(fixed.values), roots - fixed.values, 0)

@@ -16,19 +16,19 @@ from jaxtyping import Array, Complex
 
 from .._derivatives import spoiled_unless
 from .._krylov import gmres
+from .advance import Advance
 from .arnoldi import Ritz, arnoldi
-from .monodromy import Family
 
 
-def _act(family: Family, vectors: Array, transposed: bool) -> Array:
+def _act(advance: Advance, vectors: Array, transposed: bool) -> Array:
     """The operator, or its transpose without conjugation."""
     if not transposed:
-        return family(vectors)
-    return jax.vjp(family, vectors)[1](vectors)[0]
+        return advance(vectors)
+    return jax.vjp(advance, vectors)[1](vectors)[0]
 
 
 def _left_vectors(
-    family: Family, values: Array, capacity: int, block: int, steps: Array
+    advance: Advance, values: Array, capacity: int, block: int, steps: Array
 ) -> tuple[Array, Array]:
     """The left eigenvector of each value, and whether it was found."""
 
@@ -41,17 +41,18 @@ def _left_vectors(
         return (values == 0) | (miss <= accuracy * jnp.abs(values))
 
     ritz, basis, _ = arnoldi(
-        lambda vectors: _act(family, vectors, True),
-        (capacity, block, math.prod(family.shared.shape)),
-        family.inverses.dtype,
-        steps,
-        lambda ritz: found(ritz, 1e-7).all(),
+        lambda vectors: _act(advance, vectors, True),
+        (capacity, block, math.prod(advance.shared.shape)),
+        advance.inverses.dtype,
+        steps[None],
+        jax.vmap(lambda ritz: found(ritz, 1e-7).all()),
     )
-    return ritz.coordinates[nearest(ritz)] @ basis, found(ritz, 1e-5)
+    ritz = Ritz(*(part[0] for part in ritz))
+    return ritz.coordinates[nearest(ritz)] @ basis[0], found(ritz, 1e-5)
 
 
-def _change(family: Family, tangent: Family, vectors: Array, transposed: bool) -> Array:
-    return jax.jvp(lambda family: _act(family, vectors, transposed), (family,), (tangent,))[1]
+def _change(advance: Advance, tangent: Advance, vectors: Array, transposed: bool) -> Array:
+    return jax.jvp(lambda advance: _act(advance, vectors, transposed), (advance,), (tangent,))[1]
 
 
 def _paired(left: Array, right: Array) -> Array:
@@ -65,7 +66,7 @@ def _quotient(left: Array, image: Array, right: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _eigenvectors(
-    transposed: bool, family: Family, values: Array, own: Array, dual: Array
+    transposed: bool, advance: Advance, values: Array, own: Array, dual: Array
 ) -> Array:
     """`own`, which only second and higher derivatives of the eigenvalues need to differentiate."""
     return own
@@ -73,15 +74,15 @@ def _eigenvectors(
 
 @_eigenvectors.defjvp
 def _eigenvectors_jvp(transposed: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    family, values, own, dual = primals
+    advance, values, own, dual = primals
     moving = _eigenvectors(transposed, *primals)
-    change = _change(family, tangents[0], moving, transposed)
-    shift = _quotient(dual, _act(family, moving, transposed), moving)
+    change = _change(advance, tangents[0], moving, transposed)
+    shift = _quotient(dual, _act(advance, moving, transposed), moving)
     # Projecting `own` out makes the operator regular and keeps `dual . own` constant.
     unit = dual / jnp.where(values[:, None] == 0, 1, _paired(dual, own))
 
     def shifted(vectors: Array) -> Array:
-        projected = _act(family, vectors, transposed)
+        projected = _act(advance, vectors, transposed)
         projected -= moving * _paired(unit, projected)
         return jnp.where(values[:, None] == 0, vectors, projected - shift * vectors)
 
@@ -99,23 +100,23 @@ def _eigenvectors_jvp(transposed: bool, primals: tuple, tangents: tuple) -> tupl
 def eigenvalues(
     capacity: int,
     block: int,
-    family: Family,
+    advance: Advance,
     values: Complex[Array, " count"],
     right: Complex[Array, "count size"],
     steps: Array,
 ) -> Complex[Array, " count"]:
-    """`values`, which are eigenvalues of `family` or zero, now with their derivatives."""
+    """`values`, which are eigenvalues of `advance` or zero, now with their derivatives."""
     return values
 
 
 @eigenvalues.defjvp
 def _eigenvalues_jvp(capacity: int, block: int, primals: tuple, tangents: tuple) -> Any:
-    family, values, right, steps = primals
-    left, found = _left_vectors(lax.stop_gradient(family), values, capacity, block, steps)
+    advance, values, right, steps = primals
+    left, found = _left_vectors(lax.stop_gradient(advance), values, capacity, block, steps)
     left, right = (jnp.where(values[:, None] == 0, 0, vectors) for vectors in (left, right))
     left, right = (
-        _eigenvectors(True, family, values, left, right),
-        _eigenvectors(False, family, values, right, left),
+        _eigenvectors(True, advance, values, left, right),
+        _eigenvectors(False, advance, values, right, left),
     )
-    change = _quotient(left, _change(family, tangents[0], right, False), right)[:, 0]
+    change = _quotient(left, _change(advance, tangents[0], right, False), right)[:, 0]
     return eigenvalues(capacity, block, *primals), spoiled_unless(found, change)

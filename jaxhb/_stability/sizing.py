@@ -14,12 +14,12 @@ from .._model.checks import check_memory, memory_limit
 from .._model.system import DelaySystem
 from .._status import RESULTS
 from .cells import POINTS
-from .monodromy import Mesh, Symmetry
-from .solver import RADIANS_PER_CELL, Exponents, Sizes, solve_exponents
+from .monodromy import Mesh
+from .solver import RADIANS_PER_CELL, Exponents, Sizes, families_at_once, solve_exponents
+from .symmetry import Symmetry
 
 MAX_CAPACITY = 2048
 MAX_CELLS = 8192
-_HARMONICS_PER_CELL = 4  # at which cells and harmonics err about equally
 
 
 def _round_up(value: float, multiple: int) -> int:
@@ -31,7 +31,9 @@ def choose_sizes(
 ) -> Sizes:
     """For delays of up to `reach` periods, and perturbations that turn through `radians`."""
     phases, components = Symmetry.of(system.wiring).phases, math.prod(system.shape)
-    cells = max(8, math.ceil(harmonics / _HARMONICS_PER_CELL))
+    # At this density cells and harmonics err about equally. Several nodes are given fewer
+    # harmonics for the same `tol`, and need as many cells.
+    cells = max(8, math.ceil(harmonics / (4 if system.wiring.nodes == 1 else 3)))
     while cells * RADIANS_PER_CELL < radians and cells < MAX_CELLS:
         cells *= 2
     cells = _round_up(cells, phases)
@@ -57,12 +59,13 @@ def sizes_for(system: DelaySystem, base: Base, extent: Extent, count: int, slack
 
 
 def bytes_needed(system: DelaySystem, sizes: Sizes) -> float:
-    """An upper estimate for one orbit, with the families solved one after another."""
+    """An upper estimate for one orbit."""
     nodes, dim = system.shape
     symmetry, taps = Symmetry.of(system.wiring), len(system.wiring.sources)
     per_cell = 4 * nodes * (dim * POINTS) ** 2 + (12 * taps + nodes * POINTS) * dim**2 * POINTS
     basis = (2 * sizes.capacity + 4 * sizes.count * symmetry.phases) * sizes.state_size(system)
     number = 8 if system.wiring.mirrored or symmetry.families == 1 else 16
+    number *= families_at_once(system, sizes)
     return number * float(sizes.mesh.cells * per_cell + 2 * basis + 16 * sizes.capacity**2)
 
 

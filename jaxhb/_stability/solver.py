@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,14 +21,17 @@ from .._derivatives import frozen, trusted
 from .._model.system import DelaySystem
 from .._status import RESULTS, first_fault
 from . import ranking
-from .arnoldi import arnoldi
+from .advance import Advance
+from .arnoldi import Ritz, arnoldi
 from .cells import POINTS
-from .monodromy import Mesh, Monodromy, Symmetry
+from .monodromy import Mesh, Monodromy
 from .ranking import Candidates, Goal
 from .sensitivity import eigenvalues
+from .symmetry import Symmetry
 
 RADIANS_PER_CELL = 6.0  # any more, and the scheme could damp an unstable oscillation out of sight
-_FAMILY_BATCH_BYTES = 2**30
+_FAMILY_BATCH_BYTES = 2**29
+_CPU_LANES = 4  # more are no faster, and all go on until the slowest has converged
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,67 +80,60 @@ def effective_tolerance(tol: Any, period: Any) -> Any:
     return tol * backend(period).minimum(20 / period, 1)
 
 
-def by_mode(table: Array, symmetry: Symmetry) -> Array:
-    """From (computed family, sector, ...) to (mode, ...)."""
-    family, sector, conjugated = symmetry.sources()
-    rows = table[family, sector]
-    return jnp.where(conjugated.reshape(-1, *[1] * (rows.ndim - 1)), rows.conj(), rows)
-
-
 def _corrected(base: Base, share: Any) -> Cycle:
     """The cycle with the better period, and a share of the better profile, from the estimate."""
     fine = Point.of(base.cycle).resampled(base.correction.samples.shape[-1])
     return fine.plus(base.correction._replace(samples=share * base.correction.samples)).cycle
 
 
-def _families_at_once(system: DelaySystem, sizes: Sizes) -> int:
+def families_at_once(system: DelaySystem, sizes: Sizes) -> int:
     total = len(Symmetry.of(system.wiring).computed)
+    most = _FAMILY_BATCH_BYTES // (16 * sizes.capacity * sizes.state_size(system))
     if jax.default_backend() == "cpu":
-        return 1  # one basis stays in cache, and each family stops as soon as it has converged
-    most = max(1, _FAMILY_BATCH_BYTES // (16 * sizes.capacity * sizes.state_size(system)))
-    return math.ceil(total / math.ceil(total / most))
-
-
-def _map_families(function: Any, arguments: Any, at_once: int) -> Any:
-    """`lax.map` in batches, padded so that the function is compiled once."""
-    total = len(jax.tree.leaves(arguments)[0])
-    if at_once == 1:
-        return lax.map(function, arguments)
-    if total == at_once:
-        return jax.vmap(function)(arguments)
-    order = np.minimum(np.arange(-(-total // at_once) * at_once), total - 1).reshape(-1, at_once)
-    results = lax.map(jax.vmap(function), jax.tree.map(lambda array: array[order], arguments))
-    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:total], results)
+        most = min(most, _CPU_LANES // sizes.block)
+    return math.ceil(total / math.ceil(total / max(most, 1)))
 
 
 def _solve_families(
     operator: Monodromy, goal: Goal, sizes: Sizes, first_checks: Array, at_once: int, seed: Any
 ) -> tuple[Candidates, Array, Array, Array]:
     symmetry = Symmetry.of(operator.wiring)
+    phases, total = symmetry.phases, len(symmetry.computed)
 
-    def solve(arguments: tuple) -> tuple[Candidates, Array, Array, Array]:
-        index, first_check = arguments
-        own = goal._replace(has_trivial=goal.has_trivial & (index == 0) & (first_check > 0))
-        family = operator.family(index)
-        finished = functools.partial(ranking.finished, goal=own, phases=symmetry.phases)
+    def solve(batch: tuple[Array, Array]) -> tuple[Candidates, Array, Array, Array]:
+        families, first_checks = batch
+        trivial = goal.has_trivial & (families == 0) & (first_checks > 0)
+
+        def each(function: Callable, ritz: Ritz, *options: int) -> Any:
+            return jax.vmap(
+                lambda ritz, trivial: function(ritz, goal._replace(has_trivial=trivial), *options)
+            )(ritz, trivial)
+
+        advance = Advance.of(operator, families.repeat(sizes.block if at_once > 1 else 1))
         shape = sizes.capacity, sizes.block, math.prod(operator.shape)
+        finished = lambda ritz: each(ranking.finished, ritz, phases)  # noqa: E731
         ritz, basis, steps = arnoldi(
-            family, shape, family.inverses.dtype, first_check, finished, seed
+            advance, shape, advance.inverses.dtype, first_checks, finished, seed
         )
-        found = ranking.candidates(ritz, own, symmetry.phases, sizes.count)
-        return found, ritz.coordinates[found.index] @ basis, finished(ritz), steps
+        found = each(ranking.candidates, ritz, phases, sizes.count)
+        vectors = jax.vmap(lambda rows, index, basis: rows[index] @ basis)
+        return found, vectors(ritz.coordinates, found.index, basis), finished(ritz), steps
 
-    return _map_families(solve, (symmetry.computed, first_checks), at_once)
+    # The last batch is filled with families that are skipped.
+    padding = 0, -total % at_once
+    batches = (jnp.pad(a, padding).reshape(-1, at_once) for a in (symmetry.computed, first_checks))
+    results = lax.map(solve, tuple(batches))
+    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:total], results)
 
 
 def _with_derivatives(
     operator: Monodromy, sizes: Sizes, values: Array, vectors: Array, steps: Array
 ) -> Array:
     def attach(arguments: tuple) -> Array:
-        index, values, vectors, steps = arguments
+        family, values, vectors, steps = arguments
         right = vectors.reshape(values.size, -1)
-        family = operator.family(index)
-        flat = eigenvalues(sizes.capacity, sizes.block, family, values.ravel(), right, steps)
+        advance = Advance.of(operator, family[None])
+        flat = eigenvalues(sizes.capacity, sizes.block, advance, values.ravel(), right, steps)
         return flat.reshape(values.shape)
 
     # Not `lax.map`: reverse mode strips custom rules inside a loop, which spoils Hessians.
@@ -162,7 +159,7 @@ def solve_exponents(
         first_check: The Krylov dimension at which to test for that first: one number, or one for
             each computed family. A family with 0 is skipped, and has no exponents.
     """
-    symmetry, at_once = Symmetry.of(system.wiring), _families_at_once(system, sizes)
+    symmetry, at_once = Symmetry.of(system.wiring), families_at_once(system, sizes)
     fixed_system, fixed = frozen((system, base))
     period = _corrected(fixed, 1.0).period
     tol = effective_tolerance(tol, period)
@@ -172,7 +169,7 @@ def solve_exponents(
         cycle = _corrected(fixed, 1 - lower)
         operator = Monodromy.build(fixed_system, cycle, fixed.scale, lower, tol, sizes.mesh)
         *results, steps = _solve_families(operator, goal, sizes, first_checks, at_once, lower)
-        return jnp.maximum(steps, 0), tuple(results)
+        return steps, tuple(results)
 
     # The second operator is worse in every respect, and its iteration starts elsewhere, so the
     # difference bounds the first's error.
@@ -205,10 +202,10 @@ def solve_exponents(
             exponents, (listed | negligible[..., None]) & (code == RESULTS.successful)
         )
     return Exponents(
-        by_mode(exponents, symmetry),
-        by_mode(jnp.where(errors == jnp.inf, -jnp.inf, raw), symmetry),
-        by_mode(errors, symmetry),
-        by_mode(bound, symmetry),
+        symmetry.by_mode(exponents),
+        symmetry.by_mode(jnp.where(errors == jnp.inf, -jnp.inf, raw)),
+        symmetry.by_mode(errors),
+        symmetry.by_mode(bound),
         main.defect[0] * symmetry.phases / goal.period,
         converged.all(),
         steps,

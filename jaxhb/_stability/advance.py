@@ -1,0 +1,168 @@
+"""Applying the monodromy operator: perturbations are advanced through the cells, one by one.
+
+Several advance side by side, along a last axis of *lanes*. A cell is so little work that XLA's CPU
+code takes hardly longer for four lanes than for one.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Inexact, Int
+
+from .._dense import invert
+from .cells import POINTS
+from .monodromy import Monodromy, Taps
+from .symmetry import Symmetry
+
+_MOST_TERMS = 16
+
+
+def _dot(first: Array, second: Array, axis: int) -> Array:
+    """Sums a product over one axis. XLA vectorises a few terms only if they are written out."""
+    if not 0 < first.shape[axis] <= _MOST_TERMS:
+        pair = (jnp.moveaxis(factor, axis, 0) for factor in (first, second))
+        return jnp.einsum("k...,k...->...", *pair)
+    pairs = zip(*(jnp.unstack(factor, axis=axis) for factor in (first, second)), strict=True)
+    return functools.reduce(jnp.add, (a * b for a, b in pairs))
+
+
+def _project(
+    matrices: Inexact[Array, "rows from to"], cells: Inexact[Array, "rows dim from lanes"]
+) -> Inexact[Array, "rows dim to lanes"]:
+    return _dot(matrices[:, None, :, :, None], cells[:, :, :, None], axis=2)
+
+
+def _act(
+    jacobians: Inexact[Array, "rows dim read POINTS"],
+    read: Inexact[Array, "rows read POINTS lanes"],
+) -> Inexact[Array, "rows dim POINTS lanes"]:
+    return _dot(jacobians[..., None], read[:, None], axis=2)
+
+
+def _iterate(operator: Callable[[Array], Array], target: Array, accuracy: Array) -> Array:
+    """Inverts an operator near the identity. Causality makes the terms shrink like 1 / k!."""
+    sizes = jnp.abs(target).max(axis=(0, 1, 2))
+
+    def large(term: Array) -> Array:
+        return jnp.any(jnp.abs(term) > accuracy * sizes)
+
+    def add(state: tuple) -> tuple:
+        total, term, count = state
+        term = term - operator(term)
+        return total + term, term, count + 1
+
+    total, term, _ = lax.while_loop(lambda s: large(s[1]) & (s[2] < 60), add, (target, target, 0))
+    return jnp.where(large(term), jnp.nan, total)
+
+
+def _cell_inverses(shared: Monodromy, gains: Inexact[Array, "local lanes"]) -> Array:
+    """A local tap shorter than a cell reads the cell being solved, so it is implicit."""
+    cells, nodes, dim = shared.instant.shape[:3]
+    by_node, size, lanes = shared.wiring.by_node, dim * POINTS, gains.shape[1]
+    # Axes: from component, from point, to component, to point, cell, node, lane.
+    inside = by_node(shared.local.inside[..., None] * gains[:, None, None]).transpose(1, 2, 3, 0, 4)
+    tapped = by_node(jnp.moveaxis(shared.local.jacobians, 0, -1)).transpose(1, 3, 2, 4, 5, 0)
+    instant = (
+        shared.instant.transpose(3, 2, 4, 0, 1)[:, None] * np.eye(POINTS)[:, None, :, None, None]
+    )
+    slope = np.eye(dim)[:, None, :, None] * shared.scheme.slope.T[:, None]
+    matrices = (slope[..., None, None] - instant)[..., None] - _dot(
+        tapped[:, :, None, ..., None], inside[:, None, :, None, :, None], axis=0
+    )
+    inverses = invert(matrices.reshape(size, size, cells, nodes, lanes))
+    return inverses.transpose(2, 3, 0, 1, 4).reshape(cells, nodes, size, dim, POINTS, lanes)
+
+
+class Advance(eqx.Module):
+    """The operator of one family for every lane, or of a family for each. Call it on states."""
+
+    shared: Monodromy
+    gains: Inexact[Array, "taps lanes"]
+    inverses: Inexact[Array, "cells nodes size dim POINTS lanes"]
+
+    @classmethod
+    def of(cls, shared: Monodromy, families: Int[Array, " lanes"]) -> "Advance":
+        wiring = shared.wiring
+        gains = wiring.gains(families).T
+        gains = gains.real if Symmetry.of(wiring).families == 1 else gains
+        local = gains[: wiring.remote.start]
+        if len(families) == 1:
+            return cls(shared, gains, _cell_inverses(shared, local))
+
+        def shared_by_all() -> Array:
+            return jnp.repeat(_cell_inverses(shared, local[:, :1]), len(families), axis=-1)
+
+        differ = jnp.any((shared.local.lags == 0)[:, None] & (local != local[:, :1]))
+        return cls(
+            shared, gains, lax.cond(differ, lambda: _cell_inverses(shared, local), shared_by_all)
+        )
+
+    def evolve(self, states: Inexact[Array, "lanes size"]) -> Array:
+        """The history and what follows it, with shape (cells, nodes, dim, POINTS, lanes)."""
+        shared, wiring = self.shared, self.shared.wiring
+        history, nodes, dim, _ = shared.shape
+        lanes, cells, remote = len(states), len(self.inverses), wiring.remote
+        local = slice(remote.start)
+        edges = dataclasses.replace(
+            wiring, targets=wiring.targets[remote], sources=wiring.sources[remote]
+        )
+        read_by_edges, gains = shared.remote.jacobians.shape[3], self.gains[:, None, None]
+
+        def delayed(values: Array, index: Array, taps: Taps, which: slice) -> Array:
+            rows = (history + index - taps.lags) * nodes + wiring.sources[which]
+            halves = (values.at[r].get(mode="promise_in_bounds") for r in (rows - nodes, rows))
+            earlier, later = (_project(taps.projections[:, h], c) for h, c in enumerate(halves))
+            return (earlier + later) * gains[which]
+
+        def step(carry: tuple[Array, Array], cell: Any) -> tuple[tuple[Array, Array], None]:
+            (values, previous), (index, on_local, on_remote, inverses) = carry, cell
+
+            def solve(side: Array) -> Array:
+                return _dot(inverses, side.reshape(nodes, dim * POINTS, 1, 1, lanes), axis=1)
+
+            def from_edges(delayed: Array) -> Array:
+                if shared.pooled:
+                    return _act(on_remote, edges.deliver(delayed))
+                return edges.deliver(_act(on_remote, delayed))
+
+            def echo(current: Array) -> Array:
+                """What the short taps between nodes add to a cell that holds `current`."""
+                read = edges.read(current[:, :read_by_edges])
+                return solve(from_edges(_project(inside, read) * gains[remote]))
+
+            # The cell being solved still holds zeros, so short taps read only what is known.
+            own = delayed(values, index, shared.local, local)
+            known = _project(shared.scheme.inflow.T[None], previous)
+            known += _act(on_local, own.reshape(nodes, wiring.local * dim, POINTS, lanes))
+            if len(inside):
+                known += from_edges(
+                    delayed(values[:, :read_by_edges], index, shared.remote, remote)
+                )
+            current = solve(known)
+            if len(inside):
+                iterate = functools.partial(_iterate, accuracy=shared.accuracy)
+                current = lax.custom_linear_solve(lambda y: y - echo(y), current, iterate, iterate)
+            start = (history + index) * nodes
+            return (lax.dynamic_update_slice_in_dim(values, current, start, 0), current), None
+
+        inside = shared.remote.inside
+        on_local = shared.local.jacobians.reshape(cells, nodes, wiring.local, dim, dim, POINTS)
+        on_local = on_local.swapaxes(2, 3).reshape(cells, nodes, dim, wiring.local * dim, POINTS)
+        states = states.astype(jnp.result_type(states, self.inverses))
+        past = states.T.reshape(*shared.shape, lanes) * shared.remembered[..., None]
+        values = jnp.pad(past.reshape(-1, dim, POINTS, lanes), [(0, cells * nodes)] + [(0, 0)] * 3)
+        along = jnp.arange(cells), on_local, shared.remote.jacobians, self.inverses
+        (values, _), _ = lax.scan(step, (values, past[-1]), along)
+        return values.reshape(history + cells, nodes, dim, POINTS, lanes)
+
+    def __call__(self, states: Inexact[Array, "lanes size"]) -> Inexact[Array, "lanes size"]:
+        last = self.evolve(states)[-self.shared.mesh.history :]
+        if Symmetry.of(self.shared.wiring).phases > 1:
+            last = jnp.roll(last, 1, axis=1)
+        return (last * self.shared.remembered[..., None]).reshape(-1, len(states)).T
