@@ -62,7 +62,7 @@ def whole_process():
 
 def factorisation_floor(branch):
     """One dense LU for each point of the branch."""
-    size = branch.solutions[0].base.cycle.samples.size + 2
+    size = branch.solutions[0].samples[0].size + 2
     matrix = np.random.default_rng(0).normal(size=(size, size))
     return len(branch) * fastest(lambda: scipy.linalg.lu_factor(matrix))[0]
 
@@ -77,7 +77,9 @@ def measure(biftool_path=None, baseline_path=None):
 
         first, (warm, branch) = timed(diagram)[0], fastest(diagram)
         check(branch)
-        (orbit,) = branch.at(point["tau_inter"])
+        # As for the peer, the orbit is held no more finely than the branch needed.
+        (orbit,), harmonics = branch.at(point["tau_inter"]), branch.solutions[0].harmonics
+        orbit = hb.find_orbit(orbit.model, orbit, harmonics=harmonics, tol=TOL)
 
         def stability():
             return hb.floquet(orbit, count=1, tol=TOL)

@@ -1,5 +1,4 @@
-import sys
+from ._cli import console
 
-from ._cli import main
-
-sys.exit(main())
+if __name__ == "__main__":
+    console()

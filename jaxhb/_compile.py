@@ -8,11 +8,15 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
+
+with jax.core.eval_context():
+    _OUTSIDE = get_opaque_trace_state()
 
 
 # Our programs are loops of many small operations. On the CPU these options halve the time to
@@ -92,6 +96,8 @@ class compiled(Generic[Arguments, Value]):
 
 def is_staged() -> bool:
     """Whether an enclosing `jit` or loop is recording, so that even constants give tracers."""
+    if get_opaque_trace_state() == _OUTSIDE:
+        return False
     return isinstance(jax.device_put(np.False_), jax.core.Tracer)
 
 

@@ -149,9 +149,9 @@ def test_a_connectome_makes_a_network():
     [
         ("ring --vary tau 0 1", "Choose from FiringRate, MackeyGlass"),
         ("rate_ring --vary tau 0 1", "parameters are: node.beta"),
-        ("rate_ring --vary node.w -1e-3 0", "as with --set node.w=-0.0005"),
-        ("rate_ring --vary tau_inter 2 0", "LO < HI"),
-        ("rate_ring --vary tau_inter 0 two", "LO < HI"),
+        ("rate_ring --vary node.w -1e-3 0", "with --set node.w=VALUE"),
+        ("rate_ring --vary tau_inter 2 0", "lo < hi"),
+        ("rate_ring --vary tau_inter 0 two", "two numbers"),
         ("rate_ring --vary tau_inter -1 2", "negative"),
         ("rate_ring --vary tau_inter 0 2 --set N=9", "--set also takes: n."),
         ("rate_ring --vary tau_inter 0 2 --set n", "NAME=VALUE"),

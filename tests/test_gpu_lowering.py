@@ -61,7 +61,7 @@ def step_calls(orbit, name):
 
 def spectrum_calls(orbit, name):
     plan = plan_for(orbit, name)
-    sizes = sizing.sizes_for(plan.system, orbit.base, orbit.extent, 3, 1.0)
+    sizes = sizing.sizes_for(plan.system, orbit.base, orbit.extent, 3)
     argument = plan.origin, orbit.base, orbit.error
     return batch_calls(assess.spectrum_program(plan.system, sizes), plan, argument)
 

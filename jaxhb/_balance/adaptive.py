@@ -66,8 +66,10 @@ def more_harmonics(system: DelaySystem, harmonics: int, wanted: float = 0) -> in
 
 def harmonics_for(cycle: Cycle, profile_error: float) -> int:
     """A first guess at the truncation, from how fast the large harmonics decay."""
-    decades = math.log10(4 / min(profile_error, 0.1)) / 3
-    return fourier.round_up(decades * fourier.harmonics_needed(np.asarray(cycle.samples), 1e-3))
+    rough, fine = (fourier.harmonics_needed(np.asarray(cycle.samples), a) for a in (1e-3, 1e-4))
+    # Noise in a guess slows the decay, and hides a fast one.
+    per_decade = np.clip(fine - rough, 0.3 * rough, 0.7 * rough)
+    return fourier.round_up(rough + per_decade * math.log10(4e-3 / min(profile_error, 0.1)))
 
 
 def profile_slack(system: DelaySystem) -> float:

@@ -175,9 +175,7 @@ class MatrixFree(Linearisation):
 
     def _product(self, vector: Array) -> Array:
         balance = self.change(self._unflat(vector, 1).samples) / self.scale[:, None]
-        return jnp.concatenate(
-            [balance.ravel() + self.columns @ vector[-2:], self.borders @ vector]
-        )
+        return jnp.append(balance.ravel() + self.columns @ vector[-2:], self.borders @ vector)
 
     def _precondition(self, vector: Array) -> Array:
         nodes, dim, count = self.point.samples.shape

@@ -1,6 +1,7 @@
 """The `jaxhb` command. Each sub-command is a module with `add_parser` and `run`."""
 
 import argparse
+import gc
 import os
 import re
 import sys
@@ -88,3 +89,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise  # a fault of ours, for which a traceback is the best report
         print(f"jaxhb: error: {message or str(error) or type(error).__name__}", file=sys.stderr)
         return 1
+
+
+def console() -> None:
+    """`main` as the whole of a process."""
+    # Searching the objects of JAX's modules and traces for cycles is a fifth of a short run.
+    gc.freeze()
+    gc.set_threshold(100_000)
+    code = main()
+    gc.freeze()
+    sys.exit(code)

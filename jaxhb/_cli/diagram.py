@@ -5,17 +5,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .. import plot
 from .._continuation.branch import Branch
-from .._continuation.verbs import continue_orbit
+from .._continuation.verbs import check_bounds, continue_orbit
 from .._io.netcdf import save
 from .._io.spreadsheet import write_csv
 from .._model.parameters import Parameter
 from .._status import RESULTS, Interrupted
 from .options import add_model_options, first_orbit, load_model, output_folder
-from .output import save_picture, tell
+from .output import importing, save_picture, tell
 
 
 def add_parser(subparsers: Any) -> None:
@@ -42,7 +40,8 @@ def run(arguments: argparse.Namespace) -> int:
     orbit = first_orbit(model, arguments)
     tell(repr(orbit))
     try:
-        branch = continue_orbit(orbit, name, bounds, tol=arguments.tol, progress=True)
+        with importing("xarray", "h5netcdf", "matplotlib.figure"):
+            branch = continue_orbit(orbit, name, bounds, tol=arguments.tol, progress=True)
     except Interrupted as stop:
         # A part of a branch must not replace the whole one of an earlier run.
         _report(stop.partial, folder, ".partial")
@@ -55,20 +54,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _bounds(model: Any, name: str, *limits: str) -> tuple[float, float]:
     start = float(Parameter.find_scalar(model, name).get(model))
-    try:
-        lo, hi = map(float, limits)
-    except ValueError:
-        lo = hi = np.nan
-    if not -np.inf < lo < hi < np.inf:
-        raise ValueError(
-            f"--vary takes NAME LO HI, finite and with LO < HI, not {' '.join(limits)}."
-        )
-    if not lo <= start <= hi:
-        raise ValueError(
-            f"The start, {name} = {start:g}, is outside the range {lo:g} to {hi:g}. Move it "
-            f"inside, as with --set {name}={(lo + hi) / 2:g}, or widen the range."
-        )
-    return lo, hi
+    return check_bounds(name, start, limits, f"move the start with --set {name}=VALUE")
 
 
 def _report(branch: Branch, folder: Path, mark: str) -> None:

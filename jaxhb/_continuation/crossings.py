@@ -98,7 +98,7 @@ def brackets(readings: list[Reading]) -> Iterator[Bracket]:
 def _approach(
     readings: list[Reading], bracket: Bracket, metric: Metric, survey: Surveyor
 ) -> Crossing:
-    """Finds the zero of a rung by inverse quadratic interpolation, kept within its bracket."""
+    """Finds the zero of a rung by inverse interpolation, kept within its bracket."""
     family, rung = bracket.family, bracket.rung
     floor = -_DEEP / readings[bracket.first].station.point.cycle.period
 
@@ -116,7 +116,7 @@ def _approach(
     tried = [(0.0, first), (1.0, last)]
     low, high = tried
     for attempt in range(40):
-        place = _next_place([(p, real(r)) for p, r in tried[-3:]], low[0], high[0], attempt)
+        place = _next_place([(p, real(r)) for p, r in tried[-4:]], low[0], high[0], attempt)
         station = survey.correct.on(metric, arc, place)
         if station is None:
             break  # the Jacobian is singular at a branch point, and the estimate must do

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._balance.solutions import Base
+from .._model.checks import delays_of
 from .._stability import sizing
 from .._stability.floquet import COUNT, refined
 from .._stability.roots import ROOT_COUNT, as_roots, before_polish
@@ -14,7 +15,8 @@ from .._stability.solver import Exponents, Sizes
 from .._stability.symmetry import Symmetry
 from .curve import Corrector, Station
 
-_REACHES = (0.25, 0.5, 1, 2, 3, 5, 8, 12, 20, 32, 50, 80)
+_REACHES = (0.3, 0.8, 2, 5, 12, 24, 48, 80)  # in periods; each one compiles
+_SPARE_CELLS = 8 / 7  # some point of a branch always needs more than a typical one
 
 
 class Ladder(NamedTuple):
@@ -44,7 +46,7 @@ class Surveyor:
     """Takes spectra at neighbouring stations, each with the sizes that served for the last."""
 
     correct: Corrector
-    reach: float = 0.0  # in periods
+    reach: float = 0.0  # the least to size for, in periods
     radians: float = 0.0
     sizes: dict[int, Sizes] = dataclasses.field(default_factory=dict)
     steps: Any = 0  # the Krylov dimension that each family last needed
@@ -52,11 +54,20 @@ class Surveyor:
     def copy(self) -> "Surveyor":
         return dataclasses.replace(self, sizes=dict(self.sizes))
 
+    def expect(self, start: Station, bounds: tuple[float, float]) -> None:
+        """Sizes the history for the delays at both bounds, which saves a compilation on the way.
+
+        The period may well grow with them, so this looks no further than the next size.
+        """
+        system, period = self.correct.system, start.point.cycle.period
+        ends = [delays_of(system.at(self.correct.parameter, bound)) for bound in bounds]
+        size = _round_up(self._reach(start))
+        self.reach = min(np.max(ends, initial=0) / period, 1.01 * size)
+
     def size_for(self, stations: list[Station]) -> None:
-        """Sizing for a whole branch at once saves compilations."""
-        pairs = [(station.solution, station.point.cycle.period) for station in stations]
-        self.reach = max(solution.longest_delay / period for solution, period in pairs)
-        self.radians = max(solution.estimate.rate * period for solution, period in pairs)
+        """Sizing for a whole branch of steady states at once saves compilations."""
+        steady = [station.solution for station in stations if station.resolution == 1]
+        self.radians = max((s.estimate.rate * s.point.cycle.period for s in steady), default=0)
 
     def __call__(self, station: Station, family: int | None = None) -> Reading:
         """The spectrum of every family, or of one."""
@@ -83,14 +94,17 @@ class Surveyor:
         found = as_roots(system, used, grown, found, self.correct.tol)._replace(vectors=None)
         return Reading(station, found, _ladders(found, symmetry))
 
+    def _reach(self, station: Station) -> float:
+        own = station.solution.longest_delay / station.point.cycle.period
+        return max(self.reach, own, 1.9 * (self.correct.system.wiring.nodes == 1))
+
     def _sizes(self, station: Station) -> Sizes:
         system, solution = self.correct.system, station.solution
         period, harmonics = station.point.cycle.period, station.resolution // 2
-        reach = max(self.reach, solution.longest_delay / period, 1.9 * (system.wiring.nodes == 1))
-        reach = next((size for size in _REACHES if size > 1.001 * reach), math.ceil(1.01 * reach))
+        reach = _round_up(self._reach(station)) if harmonics else 1
         count = COUNT if harmonics else ROOT_COUNT
-        radians = max(self.radians * (not harmonics), solution.estimate.rate * period)
-        sizes = sizing.choose_sizes(system, harmonics, reach if harmonics else 1, radians, count)
+        radians = max(self.radians, solution.estimate.rate * period)
+        sizes = sizing.choose_sizes(system, _SPARE_CELLS * harmonics, reach, radians, count)
         known = self.sizes.get(station.resolution, sizes)
         enough = known.mesh.cells >= sizes.mesh.cells and (
             known.mesh.history * sizes.mesh.cells >= (sizes.mesh.history - 1) * known.mesh.cells
@@ -102,6 +116,10 @@ class Surveyor:
         before, after = (self(station, 0).ladders[0] for station in (first, second))
         rungs = range(max(len(before.exponents), len(after.exponents)))
         return any(before.sign(rung) * after.sign(rung) < 0 for rung in rungs)
+
+
+def _round_up(reach: float) -> float:
+    return next((size for size in _REACHES if size > 1.001 * reach), math.ceil(1.01 * reach))
 
 
 def _ladders(found: Exponents, symmetry: Symmetry) -> list[Ladder]:

@@ -2,8 +2,8 @@
 
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -24,18 +24,15 @@ _RUN = 6  # stations that one thread surveys in a row; fixed, so results do not 
 _HALVINGS = 7
 
 
-def _in_threads(function: Callable, items: Iterable, workers: int) -> Iterator:
+class _Pool(ThreadPoolExecutor):
     """Compiled code releases the interpreter, so threads do use the other cores."""
 
-    def call(item: Any) -> Any:
-        with jax.enable_x64(True):  # the caller may have set it for its own thread only
-            return function(item)
+    def submit(self, function: Callable, /, *args: Any, **kwargs: Any) -> Future:
+        def call() -> Any:
+            with jax.enable_x64(True):  # the caller may have set it for its own thread only
+                return function(*args, **kwargs)
 
-    pool = ThreadPoolExecutor(workers)
-    try:
-        yield from pool.map(call, items)
-    finally:
-        pool.shutdown(cancel_futures=True)
+        return super().submit(call)
 
 
 class Tracer:
@@ -52,7 +49,10 @@ class Tracer:
         self.model, self.wave, self.correct, self.metric = model, wave, correct, metric
         self.bounds = bounds
         self.survey = Surveyor(correct)
-        self.workers = min(os.cpu_count() or 1, 8 if correct.system.wiring.nodes < 100 else 2)
+        self.pool = _Pool(min(os.cpu_count() or 1, 8 if correct.system.wiring.nodes < 100 else 2))
+        self.waiting: list[Station] = []  # for their spectra to be started
+        self.runs: list[Future[int]] = []
+        self.surveyed: dict[int, Reading] = {}  # by the identity of the solution
         self.halves: list[list[Station]] = []
         self.ends: list[End] = []
         self.readings: list[list[Reading]] = []  # for each piece with no junction inside
@@ -65,6 +65,7 @@ class Tracer:
         from tqdm.auto import tqdm  # importing it can print a warning in a notebook
 
         self.joined = isinstance(backward, Station) and backward.solution is forward.solution
+        self.survey.expect(forward, self.bounds)
         try:
             with tqdm(desc="Following", unit=" points", disable=not progress, leave=False) as bar:
                 self._follow(backward, forward, step, bar)
@@ -72,6 +73,8 @@ class Tracer:
                 self._locate(bar)
         except KeyboardInterrupt:
             raise Interrupted(self._branch(RESULTS.interrupted)) from None
+        finally:
+            self.pool.shutdown(cancel_futures=True)
         return self._branch(RESULTS.successful)
 
     def _follow(self, backward: Station | End, forward: Station, step: float, bar: Any) -> None:
@@ -85,8 +88,14 @@ class Tracer:
             follower = Follower(
                 self.correct, self.metric, half[0], self.bounds, self.survey.crosses, step
             )
+            if side or not self.joined:
+                self.waiting.append(half[0])
             for station in follower:
                 half.append(station)
+                self.waiting.append(station)
+                # Steady states are quickly followed, and best sized for all at once.
+                if len(self.waiting) >= _RUN and station.resolution > 1:
+                    self._start_run()
                 self.ends[side] = unfinished._replace(value=station.value)
                 bar.set_postfix_str(f"{self.correct.parameter.name} = {station.value:.5g}", False)
                 bar.update()
@@ -100,19 +109,35 @@ class Tracer:
         pieces = [back[:-1] + self.halves[1]] if self.joined else [back, self.halves[1]]
         return [piece for piece in pieces if piece]
 
+    def _start_run(self) -> None:
+        """Takes the spectra of the next few stations on another thread."""
+        stations, self.waiting, survey = (
+            self.waiting[:_RUN],
+            self.waiting[_RUN:],
+            self.survey.copy(),
+        )
+
+        def run() -> int:
+            for station in stations:
+                self.surveyed[id(station.solution)] = survey(station)
+            return len(stations)
+
+        self.runs.append(self.pool.submit(run))
+
+    def _reading(self, station: Station) -> Reading:
+        if known := self.surveyed.get(id(station.solution)):
+            return known._replace(station=station)
+        return Reading(station, nothing(self.correct.system, 1, RESULTS.interrupted), [])
+
     def _survey(self, bar: Any) -> None:
         pieces = self._pieces()
-        stations = [station for piece in pieces for station in piece]
-        self.survey.size_for(stations)
-        _restart(bar, "Stability", len(stations))
-        for piece in pieces:
-            self.readings.append(readings := [])  # type: ignore[var-annotated]
-            runs = [piece[start : start + _RUN] for start in range(0, len(piece), _RUN)]
-            for run in _in_threads(
-                lambda run: list(map(self.survey.copy(), run)), runs, self.workers
-            ):
-                readings.extend(run)
-                bar.update(len(run))
+        self.survey.size_for(self.waiting)
+        while self.waiting:
+            self._start_run()
+        _restart(bar, "Stability", sum(map(len, pieces)))
+        for run in self.runs:
+            bar.update(run.result())
+        self.readings = [list(map(self._reading, piece)) for piece in pieces]
         for readings in self.readings:
             for _ in range(_HALVINGS):
                 self._halve(readings, bar)
@@ -127,7 +152,7 @@ class Tracer:
 
         intervals = crossings.suspicious(readings, self.metric)
         bar.total += len(intervals)
-        added = list(_in_threads(middle, intervals, self.workers))
+        added = list(self.pool.map(middle, intervals))
         bar.update(len(intervals))
         for index, reading in reversed(list(zip(intervals, added, strict=True))):
             if reading is not None:
@@ -163,7 +188,7 @@ class Tracer:
             return [(task[0], crossing) for crossing in found]
 
         _restart(bar, "Bifurcations", len(tasks))
-        for found in _in_threads(work, tasks, self.workers):
+        for found in self.pool.map(work, tasks):
             self.crossings.extend(found)
             bar.update()
 
@@ -180,12 +205,8 @@ class Tracer:
 
     def _branch(self, code: RESULTS) -> Branch:
         readings = [reading for piece in self.readings for reading in piece]
-        if code == RESULTS.interrupted:
-            unknown = nothing(self.correct.system, 1, code)
-            stations = [station for piece in self._pieces() for station in piece]
-            if len(readings) < len(stations) and not self.crossings:
-                known = {id(reading.station.solution): reading for reading in readings}
-                readings = [known.get(id(s.solution)) or Reading(s, unknown, []) for s in stations]
+        if not readings:
+            readings = [self._reading(station) for piece in self._pieces() for station in piece]
         stations, spectra = [r.station for r in readings], [r.found for r in readings]
         results = np.array([int(found.code) for found in spectra])
         faults = [code, *(end.result for end in self.ends), *results]

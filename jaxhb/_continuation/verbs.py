@@ -75,7 +75,9 @@ def continue_equilibrium(
     return _continue(equilibrium, parameter, bounds, tol, progress)
 
 
-def check_bounds(name: str, value: float, bounds: Any) -> tuple[float, float]:
+def check_bounds(
+    name: str, value: float, bounds: Any, cure: str = "start from a solution inside it"
+) -> tuple[float, float]:
     try:
         lo, hi = map(float, bounds)
     except (TypeError, ValueError):
@@ -85,7 +87,7 @@ def check_bounds(name: str, value: float, bounds: Any) -> tuple[float, float]:
     if not lo <= value <= hi:
         raise ValueError(
             f"The start, {name} = {value:g}, is outside the range ({lo:g}, {hi:g}). Widen the "
-            "range, or start from a solution inside it."
+            f"range, or {cure}."
         )
     return lo, hi
 
@@ -133,7 +135,7 @@ def _continue(solution: Invariant, name: str, bounds: Any, tol: float, progress:
     guess = Point.of(cycle, float(tracer.correct.parameter.get(solution.model)))
     if not cycle.steady:
         # Only the period is held to `tol` here, which takes fewer harmonics than the profile did.
-        harmonics = adaptive.harmonics_for(cycle, min(20 * tol, 1e-2))
+        harmonics = adaptive.harmonics_for(cycle, min(50 * tol, 1e-2))
         guess = guess.resampled(
             2 * min(harmonics, fourier.round_up(fourier.harmonics_of(cycle.samples))) + 1
         )

@@ -1,9 +1,11 @@
 """Checks of a model and of common arguments, with messages that name the cause and the cure."""
 
 import contextlib
+import functools
 import numbers
 import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,6 +20,7 @@ from .parameters import list_parameters
 from .system import DelaySystem, evaluate, own_delays
 
 _UNTRACEABLE = (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError)
+_CONTAINER_QUOTAS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 @contextlib.contextmanager
@@ -113,12 +116,17 @@ def check_count(value: Any, name: str) -> int:
     return int(value)
 
 
+@functools.cache
 def memory_limit() -> int:
-    """The bytes that one computation may plan to use: half of this machine's memory."""
+    """The bytes that one computation may plan to use: half of what this process can have."""
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows has no sysconf
-        return 8 * 2**30
+        total = 16 * 2**30
+    for quota in _CONTAINER_QUOTAS:
+        with contextlib.suppress(OSError, ValueError):  # no container, or "max"
+            total = min(total, int(Path(quota).read_text()))
+    return total // 2
 
 
 def check_memory(size: float, what: str, cure: str) -> None:

@@ -229,7 +229,7 @@ def _from_history(request: _Request, start: np.ndarray) -> _Found:
             return False
         system = as_system(model, last.wave)
         base, extent = Base.of(solution), Extent.of(solution, system)
-        sizes = sizing.sizes_for(system, base, extent, COUNT, 1.0)
+        sizes = sizing.sizes_for(system, base, extent, COUNT)
         families = Symmetry.of(system.wiring).computed
         # A simulation in synchrony feels only mode 0.
         first = sizing.first_check(system, 1) * (families < simulated.wiring.nodes)

@@ -51,9 +51,17 @@ def returns(signal: Callable, start: float, end: float, steps: int) -> Iterator[
 
 
 def _hermite(ts: np.ndarray, ys: np.ndarray, rates: np.ndarray) -> Callable:
-    from scipy.interpolate import CubicHermiteSpline
+    """Importing SciPy's would take longer than most searches do."""
 
-    return CubicHermiteSpline(ts, ys, rates)
+    def signal(times: np.ndarray) -> np.ndarray:
+        step = np.searchsorted(ts, times).clip(1, len(ts) - 1) - 1
+        width = (ts[step + 1] - ts[step])[:, None, None]
+        share = (times - ts[step])[:, None, None] / width
+        rise = ys[step + 1] - ys[step]
+        early, late = width * rates[step] - rise, width * rates[step + 1] - rise
+        return ys[step] + share * (rise + (1 - share) * ((1 - share) * early - share * late))
+
+    return signal
 
 
 def _drifts(ts: np.ndarray, ys: np.ndarray) -> bool:

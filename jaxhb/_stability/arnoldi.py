@@ -87,7 +87,9 @@ def arnoldi(
         ritz = jax.vmap(select)(goals > 0, new, old)
         again = ~finished(ritz) & jnp.isfinite(ritz.values[:, 0]) & (goals > 0) & (goals < last)
         steps = jnp.maximum(steps, goals)
-        return state, wanted, steps, jnp.where(again, goals + goals // 4 + 4, 0), ritz
+        # A test costs little beside a step until the basis is large.
+        goals = jnp.where(again, goals + jnp.maximum(goals // 4 - 4, 3), 0)
+        return state, wanted, steps, goals, ritz
 
     hessenberg = jnp.zeros((operators, capacity, capacity), dtype)
     state = jnp.zeros((operators, capacity, size), dtype), hessenberg

@@ -79,7 +79,7 @@ def exponents(
         code = jnp.where(solved, found.code, solution.code)
         return found._replace(values=trusted(found.values, solved), code=code), base, sizes
     # Every small count shares one compiled program.
-    sizes = sizing.sizes_for(system, base, solution.extent, max(count, COUNT), 1.0)
+    sizes = sizing.sizes_for(system, base, solution.extent, max(count, COUNT))
     if solution.result not in adaptive.FOUND or not np.isfinite(base.cycle.period):
         return nothing(system, count, solution.result), base, sizes
     return refined(system, jax.device_get(base), sizes, tol, count, with_vectors=with_vectors)

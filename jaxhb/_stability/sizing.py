@@ -20,6 +20,7 @@ from .symmetry import Symmetry
 
 MAX_CAPACITY = 2048
 MAX_CELLS = 8192
+_HARMONICS_PER_CELL = 4  # at which cells and harmonics err about equally
 
 
 def _round_up(value: float, multiple: int) -> int:
@@ -27,13 +28,11 @@ def _round_up(value: float, multiple: int) -> int:
 
 
 def choose_sizes(
-    system: DelaySystem, harmonics: int, reach: float, radians: float, count: int
+    system: DelaySystem, harmonics: float, reach: float, radians: float, count: int
 ) -> Sizes:
     """For delays of up to `reach` periods, and perturbations that turn through `radians`."""
     phases, components = Symmetry.of(system.wiring).phases, math.prod(system.shape)
-    # At this density cells and harmonics err about equally. Several nodes are given fewer
-    # harmonics for the same `tol`, and need as many cells.
-    cells = max(8, math.ceil(harmonics / (4 if system.wiring.nodes == 1 else 3)))
+    cells = max(8, math.ceil(harmonics / _HARMONICS_PER_CELL))
     while cells * RADIANS_PER_CELL < radians and cells < MAX_CELLS:
         cells *= 2
     cells = _round_up(cells, phases)
@@ -46,16 +45,19 @@ def choose_sizes(
     return Sizes(Mesh(cells, math.ceil(reach * cells)), max(capacity, 2 * CHUNK), block, count)
 
 
-def sizes_for(system: DelaySystem, base: Base, extent: Extent, count: int, slack: float) -> Sizes:
+def sizes_for(
+    system: DelaySystem, base: Base, extent: Extent, count: int, slack: float = 1.0
+) -> Sizes:
     """`slack` is the factor by which delays may outgrow those that `extent` was taken from."""
     reach = extent.full_reach if len(system.wiring.sources) > extent.taps else extent.reach
     if base.cycle.steady:
         return choose_sizes(system, 0, 1.0, slack * extent.radians, count)
+    harmonics = fourier.harmonics_of(base.cycle.samples)
+    if system.wiring.nodes > 1:
+        # Several nodes get fewer harmonics for the same `tol`, and need no fewer cells.
+        return choose_sizes(system, 4 / 3 * harmonics, slack * reach, extent.radians, count)
     # For one node a longer history costs little, and saves a compilation for each delay.
-    reach = max(slack * reach, 2.0 if system.wiring.nodes == 1 else 0.0)
-    return choose_sizes(
-        system, fourier.harmonics_of(base.cycle.samples), reach, extent.radians, count
-    )
+    return choose_sizes(system, harmonics, max(slack * reach, 2.0), extent.radians, count)
 
 
 def bytes_needed(system: DelaySystem, sizes: Sizes) -> float:

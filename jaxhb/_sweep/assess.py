@@ -56,7 +56,7 @@ def spectrum_program(system: DelaySystem, sizes: Sizes) -> Program | None:
 
 def sizes_for(system: DelaySystem, seed: Seed) -> Sizes:
     solution = seed.landing.solution
-    sizes = sizing.sizes_for(system, Base.of(solution), Extent.of(solution, system), _COUNT, 1.0)
+    sizes = sizing.sizes_for(system, Base.of(solution), Extent.of(solution, system), _COUNT)
     if system.wiring.nodes > 1:
         return sizes
     # While the mesh is small, spare cells cost less than compiling a second size for stragglers.

@@ -102,7 +102,7 @@ def _checked_orbit(orbit: Any) -> Orbit:
 def _bytes_for_one(orbit: Orbit, plan: Plan) -> float:
     """Refuses a first orbit whose own solve or spectrum cannot fit."""
     system, harmonics = plan.system, fourier.round_up(orbit.harmonics)
-    sizes = sizing.sizes_for(system, orbit.base, orbit.extent, 1, 1.0)
+    sizes = sizing.sizes_for(system, orbit.base, orbit.extent, 1)
     adaptive.check_size(system, harmonics)
     sizing.check_size(system, sizes)
     return max(step_program(system, harmonics).bytes_needed, sizing.bytes_needed(system, sizes))
