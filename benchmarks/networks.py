@@ -75,7 +75,7 @@ def sparse(n):
         weights[target, sources] = random.uniform(0.5, 1.5, INPUTS)
     network = hb.Network(NODE, normalised(weights), random.uniform(0.15, 0.25, (n, n)))
     guess = hb.find_orbit(hb.Ring(NODE, [0, 0.2], 0.2), tol=1e-3)
-    start = Cycle(np.repeat(guess.base.cycle.samples, n, axis=0), guess.period)
+    start = Cycle(np.repeat(guess._base.cycle.samples, n, axis=0), guess.period)
     system = as_system(network)
 
     def solve():

@@ -19,7 +19,7 @@ def tasks(biftool, baseline):
         "diagram": [("diagram", "measure", biftool, baseline)],
         "rings": [("rings", "measure", n) for n in (10, 100, 1000)],
         "simulation": [("simulation", "measure")],
-        "sweep": [("sweep", "measure", baseline)],
+        "sweep": [("sweep", "measure", baseline), ("sweep", "scaling")],
         "gradient": [("gradient", "measure")],
         "connectome": [("networks", "connectome")],
         "sparse": [("networks", "sparse", n) for n in (100, 300, 1000)],

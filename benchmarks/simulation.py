@@ -1,10 +1,10 @@
 """`simulate` beside jitcdde at equal error, and its compile time on a dense network."""
 
+import contextlib
 import importlib.util
 import tempfile
 import warnings
 
-import jax
 import numpy as np
 from timing import cold, fastest, timed
 
@@ -71,13 +71,13 @@ def compare(work, model, history, ts, equations, delays):
     with cold():
         first, _ = timed(lambda: ours(PEER_RTOL))
     exact, rtol = ours(1e-13), PEER_RTOL
-    peer_seconds = peer_error = None
+    peer_seconds, peer_note = None, ""
     if importlib.util.find_spec("jitcdde"):
         peer_seconds, states = run_jitcdde(equations(model), delays, history, ts)
         peer_error = float(np.abs(states - exact).max())
         if peer_error > 1e-2:
             raise RuntimeError(f"{work}: jitcdde and simulate differ by {peer_error:g}.")
-        rtol = 1e-5
+        rtol, peer_note = 1e-5, f", and the peer's {peer_error:.1e}"
         while np.abs(ours(rtol) - exact).max() > peer_error:
             rtol /= 2
     warm, states = fastest(lambda: ours(rtol))
@@ -87,8 +87,7 @@ def compare(work, model, history, ts, equations, delays):
         "first": first,
         "warm": warm,
         "peer_seconds": peer_seconds,
-        "error": float(np.abs(states - exact).max()),
-        "peer_error": peer_error,
+        "note": f"error {np.abs(states - exact).max():.1e}{peer_note}",
     }
 
 
@@ -106,23 +105,21 @@ def dense_network():
         with cold():
             first, _ = timed(final)
         warm, state = fastest(final)
-        return first, warm, float(np.abs(state - final(1e-9)).max())
+        np.testing.assert_allclose(state, final(1e-9), atol=1e-4)
+        return first, warm
 
-    one_first, one_warm, one_error = costs(1.0)
-    first, warm, error = costs(rng.uniform(0.5, 1.5, (100, 100)))
+    one_first, one_warm = costs(1.0)
+    first, warm = costs(rng.uniform(0.5, 1.5, (100, 100)))
     return {
         "work": "simulate: 100 nodes, 10,000 delays",
         "first": first,
         "warm": warm,
         "note": f"with one delay it compiles in {one_first - one_warm:.3g} s",
-        "error": error,
-        "peer_error": one_error,
     }
 
 
 def measure():
     """One row for each problem. An error is the largest, at any time, from a much tighter run."""
-    jax.config.update("jax_enable_x64", True)
     single, ring = hb.models.MackeyGlass(), hb.models.wilson_cowan_ring()
     ring_delays = sorted({ring.node.tau, *map(float, ring.delay_row()[1:])})
     scattered = np.random.default_rng(0).uniform(0.1, 0.5, (ring.n, 2))
@@ -145,8 +142,3 @@ def measure():
         ),
         dense_network(),
     ]
-
-
-if __name__ == "__main__":
-    for row in measure():
-        print(row)

@@ -1,18 +1,12 @@
-"""A 32 x 32 sweep of the rate ring beside a NumPy and SciPy baseline, and how it scales.
-
-Usage: python benchmarks/sweep.py [path/to/scipy_ring.py]
-"""
+"""A 32 x 32 sweep of the rate ring beside a NumPy and SciPy baseline, and how it scales."""
 
 import importlib.util
-import json
-import resource
-import subprocess
 import sys
 from pathlib import Path
 
 import jax
 import numpy as np
-from simulation import cold, fastest, timed
+from timing import cold, fastest, peak_bytes, timed
 
 import jaxhb as hb
 
@@ -25,11 +19,6 @@ INTERVALS = (10, 15, 20, 30, 40)
 
 def grid(rows=SIDE):
     return {"node.beta": np.linspace(8, 16, rows), "tau_inter": np.linspace(0.8, 2.4, SIDE)}
-
-
-def first_orbit():
-    jax.config.update("jax_enable_x64", True)
-    return hb.find_orbit(hb.models.rate_ring())
 
 
 def error_of(periods, leading, exact):
@@ -47,7 +36,7 @@ def load_baseline(path):
 
 
 def baseline_row(peer, beta, seed, exact):
-    """The seconds and the error of one value of beta, and the orbit that seeds the next."""
+    """The seconds for one value of beta, and the orbit that seeds the next."""
     ring = peer.rate_ring(beta=beta)
 
     def solve_row(harmonics):
@@ -66,7 +55,7 @@ def baseline_row(peer, beta, seed, exact):
         for intervals in INTERVALS:
             seconds, leading = timed(lambda p=points, n=intervals: spectra(p, n))
             if (error := error_of(periods, leading, exact)) <= TOL:
-                return solving + seconds, error, peer.unpack(ring, points[0])[:2]
+                return solving + seconds, peer.unpack(ring, points[0])[:2]
             if error > previous / 2:
                 break  # it is the harmonics that are too few
             previous = error
@@ -78,76 +67,43 @@ def baseline(path, exact):
     peer, betas = load_baseline(path), exact["node.beta"].values
     ring = peer.rate_ring(beta=betas[0])
     seed = peer.unpack(ring, peer.settle(ring, float(exact.tau_inter[0]), HARMONICS[-1]))[:2]
-    total = worst = 0.0
+    total = 0.0
     for beta in betas:
-        seconds, error, seed = baseline_row(peer, beta, seed, exact.sel({"node.beta": beta}))
-        total, worst = total + seconds, max(worst, error)
-    return {"peer": "NumPy and SciPy", "peer_seconds": total, "peer_error": worst}
+        seconds, seed = baseline_row(peer, beta, seed, exact.sel({"node.beta": beta}))
+        total += seconds
+    return total
 
 
-def chart_row(baseline_path):
-    orbit = first_orbit()
+def measure(baseline_path):
+    """An error is the largest over the grid, from a sweep at a hundredth of the tolerance."""
+    orbit = hb.find_orbit(hb.models.rate_ring())
     with cold():
         first, _ = timed(lambda: hb.sweep(orbit, grid(), tol=TOL))
         warm, chart = fastest(lambda: hb.sweep(orbit, grid(), tol=TOL))
     exact = hb.sweep(orbit, grid(), tol=TOL / 100)
     error = error_of(chart.period.values, chart.leading.values, exact)
     assert error <= TOL, f"The sweep is off by {error:.1e}."
-    row = {
-        "work": f"sweep: rate ring, {SIDE} x {SIDE}, all modes",
-        "device": f"{jax.local_device_count()} x {jax.devices()[0].device_kind}",
-        "first": first,
-        "warm": warm,
-        "per_point": warm / SIDE**2,
-        "error": error,
-    }
-    if baseline_path:
-        row |= baseline(str(baseline_path), exact)
-        row["peer_per_point"] = row["peer_seconds"] / SIDE**2
-    return row
+    device = f"{jax.local_device_count()} x {jax.devices()[0].device_kind}"
+    peer_seconds = baseline(baseline_path, exact) if baseline_path else None
+    return [
+        {
+            "work": f"sweep: rate ring, {SIDE} x {SIDE}, all modes",
+            "first": first,
+            "warm": warm,
+            "peer": "NumPy and SciPy",
+            "peer_seconds": peer_seconds,
+            "note": f"{1e3 * warm / SIDE**2:.2f} ms a point on {device}; error {error:.1e}",
+        }
+    ]
 
 
-def peak_bytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-
-
-def scaling_here():
-    orbit = first_orbit()
+def scaling():
+    orbit = hb.find_orbit(hb.models.rate_ring())
     hb.sweep(orbit, grid(), tol=TOL)
     small, _ = fastest(lambda: hb.sweep(orbit, grid(), tol=TOL))
     before = peak_bytes()
     large, chart = timed(lambda: hb.sweep(orbit, grid(10 * SIDE), tol=TOL))
     assert chart.ok.all()
-    return {
-        "work": f"sweep: rate ring, {10 * SIDE} x {SIDE}",
-        "warm": large,
-        "per_point": large / chart.ok.size,
-        "time_ratio": large / small,
-        "peak_bytes": peak_bytes(),
-        "extra_peak_bytes": peak_bytes() - before,
-        "result_bytes": chart.nbytes,
-    }
-
-
-def scaling_row():
-    """In a process of its own, whose peak memory no earlier work has raised."""
-    done = subprocess.run(
-        [sys.executable, __file__, "--scaling"], stdout=subprocess.PIPE, check=True
-    )
-    return json.loads(done.stdout)
-
-
-def measure(baseline_path=None):
-    """An error is the largest over the grid, from a sweep at a hundredth of the tolerance."""
-    scaling = scaling_row()  # first, while this process holds no accelerator
-    return [chart_row(baseline_path), scaling]
-
-
-if __name__ == "__main__":
-    if sys.argv[1:] == ["--scaling"]:
-        print(json.dumps(scaling_here()))
-    else:
-        for row in measure(*sys.argv[1:]):
-            print(row)
+    more = (peak_bytes() - before) / 2**20
+    note = f"{large / small:.1f} times as long as {SIDE} x {SIDE}, in {more:.0f} MB more"
+    return [{"work": f"sweep: rate ring, {10 * SIDE} x {SIDE}", "warm": large, "note": note}]

@@ -151,17 +151,17 @@ class Outcome(eqx.Module):
     if TYPE_CHECKING:  # a field would count as the first argument of every subclass
 
         @property
-        def code(self) -> Any: ...
+        def _code(self) -> Any: ...
 
     else:
-        code: eqx.AbstractVar[ArrayLike]
+        _code: eqx.AbstractVar[ArrayLike]
 
     @property
     def result(self) -> Any:
         """The member of `RESULTS`; an integer array of them when traced or batched."""
-        if is_traced(self.code) or np.ndim(self.code):
-            return self.code
-        return RESULTS(int(np.asarray(self.code)))
+        if is_traced(self._code) or np.ndim(self._code):
+            return self._code
+        return RESULTS(int(np.asarray(self._code)))
 
     @property
     def ok(self) -> Any:

@@ -96,7 +96,9 @@ def test_ctrl_c_keeps_what_was_computed_and_the_earlier_result(folder, monkeypat
 def test_an_incomplete_branch_is_saved_and_is_a_failure(folder, capsys):
     def failing(orbit, *args, **kwargs):
         branch = hb.continue_orbit(orbit, *args, **kwargs)
-        return dataclasses.replace(branch, code=hb.RESULTS.newton_failed, ends=("bound", "failure"))
+        return dataclasses.replace(
+            branch, _code=hb.RESULTS.newton_failed, ends=("bound", "failure")
+        )
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(diagram, "continue_orbit", failing)

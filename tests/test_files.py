@@ -76,7 +76,7 @@ def test_a_fresh_branch_loads_back_equal_and_can_be_used(tmp_path):
 
 def test_each_point_of_a_branch_keeps_its_own_harmonics(tmp_path):
     def finer(branch):
-        return branch.solutions[1].base.cycle.samples, branch.tangents[1].samples
+        return branch.solutions[1]._base.cycle.samples, branch._tangents[1].samples
 
     mixed = eqx.tree_at(finer, saved("branch"), replace_fn=lambda samples: resample(samples, 81))
     loaded = assert_round_trip(mixed, RING, tmp_path / "branch.nc")

@@ -53,7 +53,7 @@ def plan_for(orbit, name):
 
 
 def step_calls(orbit, name):
-    plan, point = plan_for(orbit, name), Point.of(orbit.base.cycle)
+    plan, point = plan_for(orbit, name), Point.of(orbit._base.cycle)
     slopes = Point(*(np.zeros((1, *np.shape(part))) for part in point))
     trial = Trial(point, slopes, plan.origin, plan.origin)
     return batch_calls(walk.step_program(plan.system, orbit.harmonics), plan, trial)
@@ -61,8 +61,8 @@ def step_calls(orbit, name):
 
 def spectrum_calls(orbit, name):
     plan = plan_for(orbit, name)
-    sizes = sizing.sizes_for(plan.system, orbit.base, orbit.extent, 3)
-    argument = plan.origin, orbit.base, orbit.error
+    sizes = sizing.sizes_for(plan.system, orbit._base, orbit._extent, 3)
+    argument = plan.origin, orbit._base, orbit.error
     return batch_calls(assess.spectrum_program(plan.system, sizes), plan, argument)
 
 
@@ -93,9 +93,9 @@ def test_a_callback_would_be_noticed():
 def test_a_matrix_free_network():
     orbit, n = ring_orbit(), 40
     weights = np.roll(np.eye(n), 1, axis=1)
-    samples = np.repeat(orbit.base.cycle.samples, n, axis=0)
-    base = orbit.base._replace(
-        cycle=orbit.base.cycle._replace(samples=samples),
+    samples = np.repeat(orbit._base.cycle.samples, n, axis=0)
+    base = orbit._base._replace(
+        cycle=orbit._base.cycle._replace(samples=samples),
         correction=Point(np.zeros((n, 1, 2 * samples.shape[-1])), 0.0, 0.0),
     )
     model = hb.Network(orbit.model.node, weights, 1.0)

@@ -92,7 +92,7 @@ def test_keeps_its_order_across_discontinuities():
     assert fine < 1e-11
     assert np.log(coarse / fine) / np.log(runs[1].steps / runs[0].steps) > 4.5
     for arrival in (1, np.sqrt(2), 2 + np.sqrt(2), 1 + 3 * np.sqrt(2)):
-        assert np.abs(runs[0].edges - arrival).min() < 1e-13
+        assert np.abs(runs[0]._tape.edges - arrival).min() < 1e-13
 
 
 @pytest.mark.parametrize("where", [0.3, 0.5, 1 / 3, 0.999])

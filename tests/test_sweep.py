@@ -193,7 +193,7 @@ def test_refuses_other_bad_input():
         hb.sweep(ring_orbit(), {"weights": [1.0]})
     with pytest.raises(ValueError, match="one parameter"):
         hb.sweep(ring_orbit(), {"weights[1]": [1.0], "weights[-6]": [1.0]})
-    lost = hb.Orbit(**vars(circle()) | {"code": hb.RESULTS.newton_failed})
+    lost = hb.Orbit(**vars(circle()) | {"_code": hb.RESULTS.newton_failed})
     with pytest.raises(ValueError, match="no orbit to start from"):
         hb.sweep(lost, grid)
 

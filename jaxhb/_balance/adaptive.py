@@ -14,6 +14,7 @@ from .implicit import MAX_FACTORISATIONS
 from .linear import memory_needed
 from .newton import Estimate, Solution, newton
 from .problem import Point, Problem
+from .solutions import Base
 
 FOUND = (RESULTS.successful, RESULTS.too_few_harmonics)
 
@@ -77,11 +78,11 @@ def profile_slack(system: DelaySystem) -> float:
     return 1.0 if math.prod(system.shape) <= 20 else 10.0
 
 
-def is_truncated(solution: Solution) -> bool:
+def is_truncated(base: Base) -> bool:
     """Whether more harmonics could help. Beside a bifurcation, rounding sets the error."""
-    samples = solution.point.samples
+    samples = base.cycle.samples
     sizes = np.abs(fourier.coefficients(samples))
-    noise = 1e-14 * (sizes.max(axis=(0, 2)) + solution.estimate.scale)
+    noise = 1e-14 * (sizes.max(axis=(0, 2)) + base.scale)
     return bool(np.any(sizes[..., sizes.shape[-1] // 2 :].max(axis=(0, 2)) > noise))
 
 
@@ -105,7 +106,7 @@ def refine(system: DelaySystem, solution: Solution, tol: float) -> Solution:
         # The error falls geometrically with the harmonics, once they begin to resolve the orbit.
         growth = math.log(tol) / math.log(error) if error < 0.1 else 2
         larger = more_harmonics(system, harmonics, min(growth, 2.7) * harmonics)
-        if larger is None or not is_truncated(solution):
+        if larger is None or not is_truncated(Base.of(solution)):
             return solution
         finer = solve_at(system, cycle, larger, tol)
         if finer.code not in FOUND and solution.code == RESULTS.successful:

@@ -61,19 +61,19 @@ class Invariant(Outcome):
     """What an `Orbit` and an `Equilibrium` have in common."""
 
     model: Any
-    base: Base
+    _base: Base
     error: Any
-    code: Any
+    _code: Any
     wave: int | None = eqx.field(static=True)
-    extent: Extent = eqx.field(static=True)
+    _extent: Extent = eqx.field(static=True)
 
-    def system(self) -> DelaySystem:
+    def _system(self) -> DelaySystem:
         return as_system(self.model, self.wave)
 
     @property
     def samples(self) -> Float[Array, "*node dim count"]:
         """The state at equally spaced times over a period, with time last."""
-        samples, shape = self.base.cycle.samples, state_shape(self.model)
+        samples, shape = self._base.cycle.samples, state_shape(self.model)
         if len(shape) == 1:
             return samples[..., 0, :, :]
         if samples.shape[-3] == shape[0]:
@@ -83,7 +83,7 @@ class Invariant(Outcome):
 
     def _describe(self, what: str, value: str) -> str:
         name = f"{what} of {type(self.model).__name__}"
-        if is_traced(self) or np.ndim(self.code):
+        if is_traced(self) or np.ndim(self._code):
             return f"{name} (traced or batched)"
         return f"{name}: {value}, error {float(self.error):.1e}, {self.result}"
 
@@ -101,19 +101,19 @@ class Orbit(Invariant):
     profile_error: Any
 
     @classmethod
-    def of(cls, model: Any, wave: int | None, solution: Solution, extent: Extent) -> Self:
+    def _of(cls, model: Any, wave: int | None, solution: Solution, extent: Extent) -> Self:
         errors = solution.estimate
         base = Base.of(solution)
         return cls(model, base, errors.error, solution.code, wave, extent, errors.profile_error)
 
     @property
     def period(self) -> Any:
-        return self.base.cycle.period
+        return self._base.cycle.period
 
     @property
     def harmonics(self) -> int:
         """The M of the truncation: the orbit has 2 M + 1 samples."""
-        return fourier.harmonics_of(self.base.cycle.samples)
+        return fourier.harmonics_of(self._base.cycle.samples)
 
     @property
     def maximum(self) -> Float[Array, "*node dim"]:
@@ -128,7 +128,7 @@ class Orbit(Invariant):
     @property
     def amplitude(self) -> Any:
         """The range, maximum less minimum, of the first component; the largest over the nodes."""
-        first = self.base.cycle.samples[..., 0, :]
+        first = self._base.cycle.samples[..., 0, :]
         return (fourier.maximum(first) + fourier.maximum(-first)).max(axis=-1)
 
     @property
@@ -137,7 +137,7 @@ class Orbit(Invariant):
 
         The phase is that of the first harmonic.
         """
-        xp = fourier.backend(self.base.cycle.samples)
+        xp = fourier.backend(self._base.cycle.samples)
         samples = (
             self.samples if len(state_shape(self.model)) > 1 else self.samples[..., None, :, :]
         )
@@ -148,14 +148,14 @@ class Orbit(Invariant):
         return xp.angle(xp.where(cancels, first[..., :1], mean) * first.conj())
 
     def __call__(self, t: ArrayLike) -> Float[Array, "... dim"]:
-        if np.ndim(self.code):
+        if np.ndim(self._code):
             return _each_at(self, jnp.asarray(t, float))
         times = (jnp if is_traced(t) else np).asarray(t, float)
         return fourier.evaluate(self.samples, times / self.period)
 
     def __repr__(self) -> str:
         what = f"Wave {self.wave}" if self.wave else "Orbit"
-        if is_traced(self) or np.ndim(self.code):
+        if is_traced(self) or np.ndim(self._code):
             return self._describe(what, "")
         return self._describe(what, f"period {float(self.period):.8g}, {self.harmonics} harmonics")
 
@@ -175,7 +175,7 @@ class Equilibrium(Invariant):
     """
 
     @classmethod
-    def of(cls, model: Any, wave: int | None, solution: Solution, extent: Extent) -> Self:
+    def _of(cls, model: Any, wave: int | None, solution: Solution, extent: Extent) -> Self:
         return cls(model, Base.of(solution), solution.estimate.error, solution.code, wave, extent)
 
     @property
@@ -187,8 +187,8 @@ class Equilibrium(Invariant):
         return self.state + np.zeros(np.shape(t) + (1,) * self.state.ndim)
 
     def __repr__(self) -> str:
-        if is_traced(self) or np.ndim(self.code):
+        if is_traced(self) or np.ndim(self._code):
             return self._describe("Equilibrium", "")
-        rows = np.asarray(self.base.cycle.samples)[..., 0]
+        rows = np.asarray(self._base.cycle.samples)[..., 0]
         state = np.array2string(rows[0] if len(rows) == 1 else rows, precision=7, threshold=12)
         return self._describe("Equilibrium", "state " + " ".join(state.split()))

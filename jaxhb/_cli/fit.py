@@ -103,7 +103,7 @@ def _loss(model: Any, recording: Recording, arguments: argparse.Namespace) -> Wa
         loss = losses.waveform(
             recording.times, recording.values, observe=observe, period=arguments.period
         )
-        loss.signals(np.zeros((*shape, 1)))  # raises if the columns do not match the model
+        loss._signals(np.zeros((*shape, 1)))  # raises if the columns do not match the model
     except ValueError as error:
         message = str(error).replace("`observe`", "--components").replace("`period`", "--period")
         raise ValueError(f"{arguments.data}: {message}") from None

@@ -21,7 +21,7 @@ def as_result(
     model: Any, wave: int | None, solution: Solution, system: DelaySystem
 ) -> Orbit | Equilibrium:
     kind = Equilibrium if solution.point.cycle.steady else Orbit
-    return kind.of(model, wave, solution, Extent.of(solution, system))
+    return kind._of(model, wave, solution, Extent.of(solution, system))
 
 
 class Bifurcation(eqx.Module):
@@ -51,7 +51,7 @@ class Bifurcation(eqx.Module):
     changes_stability: bool
     index: int
     solution: Orbit | Equilibrium
-    tangent: Point
+    _tangent: Point
     tol: float
 
     @property
@@ -84,7 +84,7 @@ class Branch(Outcome):
     parameter: str
     values: np.ndarray
     solutions: tuple[Orbit | Equilibrium, ...]
-    tangents: tuple[Point, ...]
+    _tangents: tuple[Point, ...]
     leading: np.ndarray
     stable: np.ndarray
     errors: np.ndarray
@@ -93,7 +93,7 @@ class Branch(Outcome):
     ends: tuple[str, str]
     end_values: tuple[float, float]
     tol: float
-    code: Any
+    _code: Any
 
     @property
     def model(self) -> Any:
@@ -122,14 +122,14 @@ class Branch(Outcome):
         """Every solution on the branch at this value of the parameter, each solved to `tol`."""
         value = float(value)
         points = [
-            Point.of(s.base.cycle, v) for s, v in zip(self.solutions, self.values, strict=True)
+            Point.of(s._base.cycle, v) for s, v in zip(self.solutions, self.values, strict=True)
         ]
-        scale = np.max([solution.base.scale for solution in self.solutions], axis=0)
+        scale = np.max([solution._base.scale for solution in self.solutions], axis=0)
         metric = Metric(scale, float(np.ptp(self.values)) or 1.0)
         guesses = [points[0]] if self.values[0] == value else []
         for index in range(len(self) - 1):
             pair = slice(index, index + 2)
-            arc = Arc(metric, points[pair], self.tangents[pair])  # type: ignore[arg-type]
+            arc = Arc(metric, points[pair], self._tangents[pair])  # type: ignore[arg-type]
             closing = self.ends[1] == "closed-loop" and index == len(self) - 2
             for place in arc.places_of(value):
                 if closing and place > 1 - 1e-6:

@@ -8,6 +8,7 @@ import numpy as np
 from .._balance import adaptive, fourier
 from .._balance.newton import Solution
 from .._balance.problem import Point, Problem
+from .._balance.solutions import Base
 from .._model.parameters import Parameter
 from .._model.system import DelaySystem
 from .._status import RESULTS
@@ -30,6 +31,10 @@ class Station(NamedTuple):
     @property
     def resolution(self) -> int:
         return self.point.samples.shape[-1]
+
+    @property
+    def truncated(self) -> bool:
+        return adaptive.is_truncated(Base.of(self.solution))
 
     def reversed(self) -> "Station":
         return self._replace(tangent=self.tangent.times(-1.0))

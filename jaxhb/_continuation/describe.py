@@ -68,6 +68,6 @@ def describe(
             changes_stability=_stable_beside(crossing, crossings, readings),
             index=offset + int(min(crossing.place, last - 0.5)),
             solution=solution_at(crossing.reading.station),
-            tangent=crossing.tangent,
+            _tangent=crossing.tangent,
             tol=correct.tol,
         )

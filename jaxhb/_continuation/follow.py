@@ -88,7 +88,7 @@ class Follower:
             new, guess = self._land(here, guess.resampled(self.resolution))
             code = RESULTS(int(new.solution.code))
             short = code == RESULTS.too_few_harmonics
-            if is_found(new) and (not short or adaptive.is_truncated(new.solution)):
+            if is_found(new) and (not short or new.truncated):
                 moved = metric.norm(difference(new.point, here.point))
                 miss = metric.norm(difference(new.point, guess)) / (moved + 1e-9)
                 turn = np.arccos(min(1, metric.inner(metric.direction(new.tangent), heading)))

@@ -75,7 +75,7 @@ def switch_branch(
 
     # The two sides of a Hopf point or a period doubling are one orbit, shifted in time.
     signs = (1.0, -1.0) if bifurcation.kind == "branch-point" else (1.0,)
-    leave = leave_rest if bifurcation.solution.base.cycle.steady else _leave_orbit
+    leave = leave_rest if bifurcation.solution._base.cycle.steady else _leave_orbit
     births = [birth._replace(direction=birth.direction.times(sign)) for sign in signs]
     metric = tracer.metric
     sides = [leave(side, metric, solve) for side in births]
@@ -93,7 +93,7 @@ def switch_branch(
 
 def _birth(bifurcation: Bifurcation) -> Birth:
     solution, mode = bifurcation.solution, bifurcation.mode
-    wiring, (_, period) = solution.system().wiring, solution.base.cycle
+    wiring, (_, period) = solution._system().wiring, solution._base.cycle
     # The exponent that crosses lies behind all the unstable ones.
     count = 4
     while True:
@@ -108,7 +108,7 @@ def _birth(bifurcation: Bifurcation) -> Birth:
         z = z[: wiring.nodes, :, 0]
         shape = z.conj() if exponent.imag < 0 else z
         return hopf_birth(
-            solution.base.cycle.samples, shape, abs(exponent.imag), bifurcation.value, wave
+            solution._base.cycle.samples, shape, abs(exponent.imag), bifurcation.value, wave
         )
 
     laps = 2 if bifurcation.kind == "period-doubling" else 1
@@ -133,8 +133,8 @@ def _birth(bifurcation: Bifurcation) -> Birth:
 def _across(direction: Point, origin: Point, bifurcation: Bifurcation) -> Point:
     """Removes the parts along the parent branch and along a shift in time."""
     count = origin.samples.shape[-1]
-    tangent = bifurcation.tangent.resampled(count)
-    scale = np.asarray(bifurcation.solution.base.scale)
+    tangent = bifurcation._tangent.resampled(count)
+    scale = np.asarray(bifurcation.solution._base.scale)
     # In this unit of the parameter the parent is not steep, so a plane across it separates the two.
     drift = Metric(scale, np.inf).norm(tangent)
     metric = Metric(scale, abs(tangent.value) / (drift + 1e-12) or 1.0)

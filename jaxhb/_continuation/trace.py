@@ -215,7 +215,7 @@ class Tracer:
             parameter=self.correct.parameter.name,
             values=np.array([station.value for station in stations]),
             solutions=tuple(map(self._result, stations)),
-            tangents=tuple(station.tangent for station in stations),
+            _tangents=tuple(station.tangent for station in stations),
             leading=np.array([leading_of(found) for found in spectra]),
             stable=np.array([is_stable(found) for found in spectra]),
             errors=np.maximum(own_errors, [leading_errors_of(found).max() for found in spectra]),
@@ -224,7 +224,7 @@ class Tracer:
             ends=(self.ends[0].reason, self.ends[1].reason),
             end_values=(self.ends[0].value, self.ends[1].value),
             tol=self.correct.tol,
-            code=np.int64(next(filter(None, faults), 0)),
+            _code=np.int64(next(filter(None, faults), 0)),
         )
 
 

@@ -9,7 +9,7 @@ from .._balance import adaptive, fourier
 from .._balance.problem import Point
 from .._balance.solutions import Equilibrium, Invariant, Orbit
 from .._compile import is_staged
-from .._model.checks import check_delays, check_tolerance
+from .._model.checks import check_delays, check_interval, check_tolerance
 from .._model.parameters import Parameter
 from .._model.reduction import as_system
 from .._stability.floquet import check_single
@@ -78,12 +78,7 @@ def continue_equilibrium(
 def check_bounds(
     name: str, value: float, bounds: Any, cure: str = "start from a solution inside it"
 ) -> tuple[float, float]:
-    try:
-        lo, hi = map(float, bounds)
-    except (TypeError, ValueError):
-        raise ValueError(f"The range must be two numbers, (lo, hi), not {bounds!r}.") from None
-    if not -np.inf < lo < hi < np.inf:
-        raise ValueError(f"The range must be finite, with lo < hi, not ({lo:g}, {hi:g}).")
+    lo, hi = check_interval(bounds, "The range")
     if not lo <= value <= hi:
         raise ValueError(
             f"The start, {name} = {value:g}, is outside the range ({lo:g}, {hi:g}). Widen the "
@@ -109,7 +104,7 @@ def prepare(solution: Invariant, name: str, bounds: Any, wave: int | None, tol: 
         except ValueError as error:
             raise ValueError(f"At {name} = {bound:g}: {error} Narrow the range.") from None
     correct = Corrector(system, parameter, check_tolerance(tol))
-    metric = Metric(np.asarray(solution.base.scale), hi - lo)
+    metric = Metric(np.asarray(solution._base.scale), hi - lo)
     return Tracer(model, wave, correct, metric, (lo, hi))
 
 
@@ -121,7 +116,7 @@ def first_station(tracer: Tracer, guess: Point, heading: Point, *, pinned: bool)
         larger = adaptive.more_harmonics(tracer.correct.system, harmonics)
         if (
             station.solution.code != RESULTS.too_few_harmonics
-            or not adaptive.is_truncated(station.solution)
+            or not station.truncated
             or not larger
             or larger > MAX_HARMONICS
         ):
@@ -131,7 +126,7 @@ def first_station(tracer: Tracer, guess: Point, heading: Point, *, pinned: bool)
 
 def _continue(solution: Invariant, name: str, bounds: Any, tol: float, progress: bool) -> Branch:
     tracer = prepare(solution, name, bounds, solution.wave, tol)
-    cycle = jax.device_get(solution.base.cycle)
+    cycle = jax.device_get(solution._base.cycle)
     guess = Point.of(cycle, float(tracer.correct.parameter.get(solution.model)))
     if not cycle.steady:
         # Only the period is held to `tol` here, which takes fewer harmonics than the profile did.

@@ -92,7 +92,7 @@ def fit(
             parameters=space.named(at.x),
             losses=np.array(losses),
             error=error,
-            code=np.int64(code),
+            _code=np.int64(code),
             reason=reason,
         )
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._balance import adaptive, fourier
+from .._balance import adaptive
 from .._balance.solutions import Orbit
 from .._model.reduction import as_system
 from .._search.find_orbit import find_orbit
@@ -45,7 +45,8 @@ class Objective:
             return Sample(x, np.inf, np.full_like(x, np.nan), None)
         sample = self._differentiate(x, orbit)
         # A loss may need more harmonics than the orbit does, as Floquet exponents often do.
-        if not sample.usable and (more := adaptive.more_harmonics(orbit.system(), orbit.harmonics)):
+        more = adaptive.more_harmonics(orbit._system(), orbit.harmonics)
+        if more and not sample.usable:
             finer = self._solve(x, orbit, more)
             if finer is not None and (retried := self._differentiate(x, finer)).usable:
                 return retried
@@ -60,20 +61,16 @@ class Objective:
         solve = functools.partial(find_orbit, model, tol=self.tol, throw=False)
         # A new size costs a compilation, so none is tried in the search for an orbit that is lost.
         orbit = solve(near, harmonics=harmonics or near.harmonics)
-        if orbit.result in adaptive.FOUND and self._is_truncated(orbit):
+        rough = max(orbit.error, orbit.profile_error) > self.tol
+        if orbit.result in adaptive.FOUND and rough and adaptive.is_truncated(orbit._base):
             orbit = solve(orbit)
         same = orbit.ok and abs(np.log(orbit.period / near.period)) < np.log(_PERIOD_JUMP)
         return orbit if same else None
 
-    def _is_truncated(self, orbit: Orbit) -> bool:
-        """Beside a Hopf point the error is that of rounding, which harmonics do not cure."""
-        needed = fourier.harmonics_needed(orbit.base.cycle.samples, self.tol)
-        return max(orbit.error, orbit.profile_error) > self.tol and needed > orbit.harmonics / 2
-
     def _differentiate(self, x: np.ndarray, orbit: Orbit) -> Sample:
         def loss(values: dict[str, Any]) -> Any:
             again = find_orbit(self.space.model_at(values), orbit, tol=self.tol)
-            return 1.0 * self.loss(again), again.code
+            return 1.0 * self.loss(again), again._code
 
         values = {name: np.asarray(value) for name, value in self.space.named(x).items()}
         (value, code), gradients = jax.device_get(jax.value_and_grad(loss, has_aux=True)(values))

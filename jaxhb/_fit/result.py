@@ -25,7 +25,7 @@ class Fit(Outcome):
     parameters: dict[str, Any]
     losses: np.ndarray
     error: float
-    code: Any
+    _code: Any
     reason: str = eqx.field(static=True, default="")
 
     @property

@@ -21,17 +21,15 @@ class Waveform(eqx.Module):
     Attributes:
         period: The period of the recording.
         start: The time of its first sample.
-        amplitudes: The Fourier series of each column over a cycle, shape `(column, harmonic)`.
-        spreads: The standard deviation of each column, in units of which its misfit counts.
         unexplained: The share of the recording's variance that does not repeat.
     """
 
     period: float
     start: float
-    amplitudes: Complex[np.ndarray, "column harmonic"]
-    spreads: Float[np.ndarray, " column"]
+    _amplitudes: Complex[np.ndarray, "column harmonic"]
+    _spreads: Float[np.ndarray, " column"]  # the unit in which each misfit counts
     unexplained: float
-    observe: Callable[[Array], Any] | None
+    _observe: Callable[[Array], Any] | None
 
     def __call__(self, orbit: Orbit) -> Float[Array, ""]:
         return _loss(self, orbit.samples, orbit.period)
@@ -41,10 +39,10 @@ class Waveform(eqx.Module):
         signals, shift = jax.device_get(_aligned(self, orbit.samples))
         return fourier.evaluate(signals, (np.asarray(times) - self.start) / self.period + shift)
 
-    def signals(self, samples: Any) -> Float[Array, "column count"]:
+    def _signals(self, samples: Any) -> Float[Array, "column count"]:
         """What the recording would hold at each of the orbit's samples."""
-        columns, (*nodes, dim, count) = len(self.spreads), samples.shape
-        if observe := self.observe:
+        columns, (*nodes, dim, count) = len(self._spreads), samples.shape
+        if observe := self._observe:
             signals = jax.vmap(lambda state: jnp.ravel(jnp.asarray(observe(state))), -1, -1)(
                 samples
             )
@@ -65,15 +63,16 @@ class Waveform(eqx.Module):
 
 def _scaled_series(target: Waveform, signals: Array) -> tuple[Array, Array]:
     """The harmonics that orbit and recording share, scaled so that squares sum to a mean square."""
-    shared = min(target.amplitudes.shape[1], fourier.harmonics_of(signals) + 1)
+    shared = min(target._amplitudes.shape[1], fourier.harmonics_of(signals) + 1)
     factors = np.where(np.arange(shared), np.sqrt(2), 1)
-    model, data = fourier.coefficients(signals)[:, :shared] * factors, target.amplitudes[:, :shared]
-    return model / target.spreads[:, None], data / factors / target.spreads[:, None]
+    model = fourier.coefficients(signals)[:, :shared] * factors
+    data = target._amplitudes[:, :shared]
+    return model / target._spreads[:, None], data / factors / target._spreads[:, None]
 
 
 @compiled
 def _aligned(target: Waveform, samples: Array) -> tuple[Array, Array]:
-    signals = target.signals(samples)
+    signals = target._signals(samples)
     # The misfit is stationary in the best shift, so the shift needs no derivative.
     model, data = _scaled_series(target, lax.stop_gradient(signals))
     correlation = fourier.synthesise((model * data.conj()).sum(axis=0), signals.shape[-1])

@@ -41,7 +41,7 @@ def root_group(result: Any) -> Group:
             "Expected an Orbit, Equilibrium, Spectrum, Branch, Simulation, Fit or a sweep's "
             f"Dataset, not {type(result).__name__}."
         )
-    if is_traced(result) or np.ndim(result.code):
+    if is_traced(result) or np.ndim(result._code):
         raise ValueError(
             "This result is traced or is a batch. Outside jit, take one from a batch with "
             "jax.tree.map(lambda x: x[i] if np.ndim(x) else x, batch)."
@@ -54,7 +54,7 @@ def root_group(result: Any) -> Group:
         if not np.ndim(value) and name != getattr(result, "parameter", None)
     }
     _fill(result, group)
-    group.add("result", "", result.code, int, long_name="number in jaxhb.RESULTS")
+    group.add("result", "", result._code, int, long_name="number in jaxhb.RESULTS")
     return group
 
 
@@ -152,7 +152,7 @@ def _fill_branch(branch: Branch, group: Group) -> None:
 def _add_branch_states(group: Group, branch: Branch) -> None:
     """On one grid of phases, whatever the harmonics. Node 0 stands for a symmetric ring."""
     phases = np.arange(_BRANCH_PHASES) / _BRANCH_PHASES
-    samples = [np.asarray(solution.base.cycle.samples) for solution in branch.solutions]
+    samples = [np.asarray(solution._base.cycle.samples) for solution in branch.solutions]
     if branch.steady:
         dims, states = "point", np.array(samples)[..., 0]
     else:

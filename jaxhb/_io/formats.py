@@ -14,6 +14,7 @@ from .._continuation.branch import Bifurcation, Branch
 from .._fit.result import Fit
 from .._model.parameters import Parameter
 from .._simulation.simulate import Simulation
+from .._simulation.tape import Tape
 from .._stability.spectrum import Spectrum
 from .datasets import BIFURCATION_FIELDS
 from .groups import Group, read_complex, read_parameters
@@ -50,16 +51,16 @@ def _read_spectrum(root: Any, solver: Any, model: Any) -> Spectrum:
         exponents=read_complex(root, "exponent"),  # type: ignore[arg-type]
         stable=bool(root["stable"]),
         period=root["period"].values[()] if "period" in root else None,
-        code=root["result"].values[()],
+        _code=root["result"].values[()],
         **_values(root, "leading", "resolved", "bound", "error", "defect"),
     )
 
 
 def _simulation_group(simulation: Simulation) -> Group:
     group = Group()
-    group.add("edges", "edge", simulation.edges)
-    group.add("coefficients", "piece node power component", simulation.coefficients)
-    group.add("pieces", "", simulation.pieces)
+    group.add("edges", "edge", simulation._tape.edges)
+    group.add("coefficients", "piece node power component", simulation._tape.coefficients)
+    group.add("pieces", "", simulation._tape.count)
     return group
 
 
@@ -68,16 +69,16 @@ def _read_simulation(root: Any, solver: Any, model: Any) -> Simulation:
         model=model,
         ts=np.array(root["time"]),
         ys=root["state"].values,
-        code=root["result"].values[()],
+        _tape=Tape(*_values(solver, "edges", "coefficients", "pieces").values()),
+        _code=root["result"].values[()],
         **_values(root, "end", "rtol", "atol"),
-        **_values(solver, "edges", "coefficients", "pieces"),
     )
 
 
 def _branch_group(branch: Branch) -> Group:
     """The solutions at the points, and then those at the bifurcations."""
     group = solutions_group([*branch.solutions, *(b.solution for b in branch.bifurcations)])
-    add_steps(group, "tangent", [*branch.tangents, *(b.tangent for b in branch.bifurcations)])
+    add_steps(group, "tangent", [*branch._tangents, *(b._tangent for b in branch.bifurcations)])
     return group
 
 
@@ -92,7 +93,7 @@ def _read_branch(root: Any, solver: Any, model: Any) -> Branch:
             parameter=name,
             exponent=complex(exponent),
             solution=solutions[count + index],
-            tangent=tangents[count + index],
+            _tangent=tangents[count + index],
             tol=tol,
             **{
                 field: kind(root[f"bifurcation_{field}"].values[index])
@@ -105,14 +106,14 @@ def _read_branch(root: Any, solver: Any, model: Any) -> Branch:
         parameter=name,
         values=root["value"].values,
         solutions=tuple(solutions[:count]),
-        tangents=tuple(tangents[:count]),
+        _tangents=tuple(tangents[:count]),
         errors=root["error"].values,
         point_results=root["point_result"].values,
         bifurcations=tuple(bifurcations),
         ends=tuple(root["end_reason"].values.tolist()),
         end_values=tuple(root["end_value"].values.tolist()),
         tol=tol,
-        code=root["result"].values[()],
+        _code=root["result"].values[()],
         **_values(root, "leading", "stable"),
     )
 
@@ -123,7 +124,7 @@ def _read_fit(root: Any, solver: Any, model: Any) -> Fit:
         parameters=read_parameters(root),
         losses=root["loss"].values,
         error=float(root["fit_error"]),
-        code=root["result"].values[()],
+        _code=root["result"].values[()],
         reason=root.attrs["reason"],
     )
 

@@ -38,21 +38,21 @@ def read_steps(saved: Any, name: str) -> list[Point]:
 
 def solutions_group(solutions: Sequence[Invariant]) -> Group:
     group = Group()
-    _add_samples(group, "state", [s.base.cycle.samples for s in solutions])
-    add_steps(group, "correction", [s.base.correction for s in solutions])
-    group.add("scale", "solution component", [s.base.scale for s in solutions], float)
+    _add_samples(group, "state", [s._base.cycle.samples for s in solutions])
+    add_steps(group, "correction", [s._base.correction for s in solutions])
+    group.add("scale", "solution component", [s._base.scale for s in solutions], float)
     facts = [
         {
-            "period": s.base.cycle.period,
+            "period": s._base.cycle.period,
             "error": s.error,
             "profile_error": getattr(s, "profile_error", np.nan),
-            "result": int(s.code),
-            "fastest_rate": s.base.rate,
+            "result": int(s._code),
+            "fastest_rate": s._base.rate,
             # Bounds from above, which size the arrays of a computation under jit.
-            "delay_in_periods": s.extent.reach,
-            "any_delay_in_periods": s.extent.full_reach,
-            "radians_in_period": s.extent.radians,
-            "delayed_terms": s.extent.taps,
+            "delay_in_periods": s._extent.reach,
+            "any_delay_in_periods": s._extent.full_reach,
+            "radians_in_period": s._extent.radians,
+            "delayed_terms": s._extent.taps,
         }
         for s in solutions
     ]
@@ -71,11 +71,11 @@ def read_solutions(saved: Any, models: Sequence[Any], wave: int | None) -> list[
         cycle = Cycle(samples, row["period"])
         shared: dict[str, Any] = {
             "model": model,
-            "base": Base(cycle, correction, scale=row["scale"], rate=row["fastest_rate"]),
+            "_base": Base(cycle, correction, scale=row["scale"], rate=row["fastest_rate"]),
             "error": row["error"],
-            "code": row["result"],
+            "_code": row["result"],
             "wave": wave,
-            "extent": Extent(
+            "_extent": Extent(
                 reach=float(row["delay_in_periods"]),
                 full_reach=float(row["any_delay_in_periods"]),
                 taps=int(row["delayed_terms"]),

@@ -116,6 +116,22 @@ def check_count(value: Any, name: str) -> int:
     return int(value)
 
 
+def check_index(value: Any, count: int, name: str) -> int:
+    if not isinstance(value, numbers.Integral) or not 0 <= int(value) < count:
+        raise ValueError(f"`{name}` must be an integer from 0 to {count - 1}, not {value!r}.")
+    return int(value)
+
+
+def check_interval(interval: Any, name: str) -> tuple[float, float]:
+    try:
+        lo, hi = map(float, interval)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be two numbers, (lo, hi), not {interval!r}.") from None
+    if not -np.inf < lo < hi < np.inf:
+        raise ValueError(f"{name} must be finite, with lo < hi, not ({lo:g}, {hi:g}).")
+    return lo, hi
+
+
 @functools.cache
 def memory_limit() -> int:
     """The bytes that one computation may plan to use: half of what this process can have."""

@@ -81,7 +81,7 @@ class Network(Model):
     delays: Float[Array, "n n"]
     speed: float
     strength: float
-    stacked: bool = eqx.field(static=True, repr=False)
+    _stacked: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -103,7 +103,7 @@ class Network(Model):
         delays = _real_array(delays, "delays")
         self.delays = delays if delays.ndim else delays * np.ones(self.weights.shape)
         _check_same_shape(self.weights, self.delays)
-        self.stacked = isinstance(node, Sequence)
+        self._stacked = isinstance(node, Sequence)
         self.node = _stack(node, self.n) if isinstance(node, Sequence) else _checked_node(node)
         self.speed = _real_scalar(speed, "speed")
         self.strength = _real_scalar(strength, "strength")

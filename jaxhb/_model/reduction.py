@@ -127,7 +127,7 @@ def _per_node_leaves(network: Network) -> tuple[tuple[bool, ...], int]:
         return tuple(varying), count_delays(traceable(jax.tree.unflatten(structure, first)))
 
     fits = [np.shape(leaf)[:1] == (n,) and leaf.dtype.kind == "f" for leaf in leaves]
-    if network.stacked:
+    if network._stacked:
         return checked(fits)
     try:
         return checked(_declared_per_node(node, n))

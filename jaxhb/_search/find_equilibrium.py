@@ -47,11 +47,11 @@ def find_equilibrium(
     time_scale, extent, floor = 1.0, None, 0.0
     if isinstance(guess, Equilibrium | Orbit):
         check_single(guess)
-        samples = guess.base.cycle.samples if guess.wave is not None else guess.samples
+        samples = guess._base.cycle.samples if guess.wave is not None else guess.samples
         starts = [guesses.node_samples(model, samples).mean(axis=-1)]
         if isinstance(guess, Equilibrium):
-            time_scale, extent = guess.base.cycle.period, guess.extent
-            floor = guess.base.scale if guess.base.scale.shape[0] == starts[0].shape[1] else 0.0
+            time_scale, extent = guess._base.cycle.period, guess._extent
+            floor = guess._base.scale if guess._base.scale.shape[0] == starts[0].shape[1] else 0.0
     elif guess is None:
         starts = list(guesses.default_states(guesses.full_shape(model)[1]))
     else:
@@ -67,7 +67,7 @@ def find_equilibrium(
 
     if is_traced(model, guess) or is_staged():
         solution = differentiable_newton(problem(starts[0]), tol)
-        return Equilibrium.of(model, wave, solution, extent or Extent(1.0, 1.0, 0, 64.0))
+        return Equilibrium._of(model, wave, solution, extent or Extent(1.0, 1.0, 0, 64.0))
     for start in starts:
         solution = adaptive.run(problem(start), tol, _FACTORISATIONS)
         if solution.code == RESULTS.successful:
@@ -82,4 +82,4 @@ def _finish(
         if throw:
             raise SolveError(code)
         solution = adaptive.failure(system, 0, code)
-    return Equilibrium.of(model, wave, solution, Extent.of(solution, system))
+    return Equilibrium._of(model, wave, solution, Extent.of(solution, system))

@@ -66,7 +66,7 @@ def find_orbit(
         check_single(guess)
         if wave is None:
             wave = guess.wave if isinstance(model, Ring) else 0
-            unlike = len(guess.base.cycle.samples) > 1 and not isinstance(guess.model, Ring)
+            unlike = len(guess._base.cycle.samples) > 1 and not isinstance(guess.model, Ring)
             wave = None if unlike and isinstance(model, Ring) else wave
         system = as_system(model, wave)
         cycle = Cycle(guesses.samples_of(model, guess, wave), guess.period)
@@ -128,7 +128,7 @@ def _traced(
     adaptive.check_size(system, harmonics)
     start = cycle._replace(samples=fourier.resample(cycle.samples, 2 * harmonics + 1))
     solution = differentiable_newton(Problem.fixed(system, start), tol)
-    return Orbit.of(model, None if wave is None else system.wiring.wave, solution, guess.extent)
+    return Orbit._of(model, None if wave is None else system.wiring.wave, solution, guess._extent)
 
 
 def _from_orbit(request: _Request, guess: Orbit, cycle: Cycle) -> _Found:
@@ -250,7 +250,7 @@ def _from_simulation(request: _Request, simulation: Simulation) -> _Found:
         states = np.asarray(simulation(np.clip(times, 0, end)))
         return np.moveaxis(guesses.node_samples(model, np.moveaxis(states, 0, -1)), -1, 0)
 
-    edges = np.asarray(simulation.edges)
+    edges = np.asarray(simulation._tape.edges)
     edges = edges[(edges >= 0) & (edges <= end)]
     count = len(edges) - 1
     failure = _Found(RESULTS.not_periodic, request.wave or 0)
@@ -286,7 +286,7 @@ def _finish(model: Any, found: _Found, harmonics: int | None, tol: float, throw:
         outcome = adaptive.failure(system, harmonics or fourier.HARMONICS[0], code)
     assert isinstance(outcome, Solution)
     wave = None if found.wave is None else system.wiring.wave
-    orbit = Orbit.of(model, wave, outcome, Extent.of(outcome, system))
+    orbit = Orbit._of(model, wave, outcome, Extent.of(outcome, system))
     if throw and not orbit.ok:
         reached = f"With {orbit.harmonics} harmonics the error is {orbit.error:.1e} > {tol:g}."
         raise SolveError(orbit.result, reached * (orbit.result == RESULTS.too_few_harmonics))

@@ -60,7 +60,7 @@ def node_samples(model: Any, samples: Any) -> Any:
 
 def samples_of(model: Any, guess: Invariant, wave: int | None) -> Any:
     """A solution's samples, for solving `model` reduced to `wave`."""
-    own = guess.base.cycle.samples
+    own = guess._base.cycle.samples
     if isinstance(model, Ring) and wave is not None and own.shape[1] == model.node.dim:
         return own[:1]
     return for_wave(model, node_samples(model, guess.samples), wave)

@@ -55,11 +55,11 @@ def search_wave(
 
     for orbit in orbits:
         for factor in _PERIOD_FACTORS:
-            consider(Cycle(orbit.base.cycle.samples, factor * orbit.period))
+            consider(Cycle(orbit._base.cycle.samples, factor * orbit.period))
 
     @functools.cache
     def growth(index: int) -> float:
-        orbit = Orbit.of(ring, system.wiring.wave, found[index], Extent.of(found[index], system))
+        orbit = Orbit._of(ring, system.wiring.wave, found[index], Extent.of(found[index], system))
         leading = floquet(orbit, tol=_ROUGH, count=1, throw=False).leading
         return float(np.nan_to_num(leading.max(), nan=np.inf))
 
@@ -99,7 +99,7 @@ def _from_rest(ring: Ring, system: DelaySystem, start: Any, harmonics: int) -> I
     mode = system.wiring.wave
     roots = characteristic_roots(rest, count=8, tol=1e-4, throw=False).exponents[mode]
     turning = roots[np.isfinite(roots) & (roots.imag > 1e-6 * abs(roots))]
-    state = rest.base.cycle.samples
+    state = rest._base.cycle.samples
     damped = _Damped(_Damping(0.0, system, state[..., 0]), system.wiring, system.dim)
     correct = Corrector(damped, Parameter.find(damped.model, "rate"), _ROUGH)
     for root in turning[: max(1, min(3, int((turning.real > 0).sum())))]:
@@ -111,7 +111,7 @@ def _from_rest(ring: Ring, system: DelaySystem, start: Any, harmonics: int) -> I
         )
         # A subcritical branch first runs the wrong way, so leave it room to turn.
         room = root.real + np.copysign(abs(root.real) + 0.1 * root.imag, root.real)
-        metric = Metric(np.asarray(rest.base.scale), 4 * abs(room))
+        metric = Metric(np.asarray(rest._base.scale), 4 * abs(room))
         first = leave_rest(birth, metric, functools.partial(correct, factorisations=8))
         if first is None:
             continue

@@ -66,13 +66,13 @@ def classify(simulation: Simulation, *, tol: float = 1e-2) -> Pattern:
     """
     if not isinstance(simulation, Simulation):
         raise TypeError(f"Expected the result of hb.simulate, not {type(simulation).__name__}.")
-    if is_traced(simulation) or np.ndim(simulation.code):
+    if is_traced(simulation) or np.ndim(simulation._code):
         raise ValueError("classify takes one simulation at a time, outside jit, grad and vmap.")
     if not simulation.ok:
         raise SolveError(simulation.result, "A failed simulation settled on nothing.")
     tol = check_tolerance(tol)
-    count, end = int(simulation.pieces), float(simulation.end)
-    whole = Tape(simulation.edges, simulation.coefficients, count).between(0, count)
+    count, end = int(simulation._tape.count), float(simulation.end)
+    whole = simulation._tape.between(0, count)
     first = max(int(np.searchsorted(whole.edges, end / 2, "right")) - 1, count - _MOST_STEPS)
     tape, start = whole.between(first, count), max(end / 2, whole.edges[first])
     if end / 2 < np.max(np.asarray(delays_of(as_system(simulation.model, None))), initial=0):

@@ -36,8 +36,6 @@ class Simulation(Outcome):
         end: The time reached: `t1`, unless the run failed.
         rtol, atol: Each step erred by at most about `atol + rtol * |y|`. `atol` has the shape of
             a state; where it followed the size of the solution, this is its last value.
-        edges, coefficients, pieces: The dense output, history included: a quartic on each of
-            `pieces` intervals.
     """
 
     model: Any
@@ -46,32 +44,29 @@ class Simulation(Outcome):
     end: Any
     rtol: Any
     atol: Any
-    edges: Any
-    coefficients: Any
-    pieces: Any
-    code: ArrayLike
+    _tape: Tape  # history included
+    _code: ArrayLike
 
     def __call__(self, t: ArrayLike) -> Float[Array, "*t_and_node dim"]:
         """The state at times `t`, shape `(*t.shape, [node,] dim)`."""
-        tape = Tape(self.edges, self.coefficients, self.pieces)
-        if np.ndim(self.pieces):
+        if np.ndim(self._code):
             return jax.vmap(lambda one: one(t))(self)
-        states = _evaluate(tape, self.end, t)
+        states = _evaluate(self._tape, self.end, t)
         if self.ok is True and not is_traced(states) and np.isnan(states).any():
             raise ValueError(
-                f"This simulation covers t from {self.edges[0]:g} to {self.end:g}, and was asked "
-                f"for {np.min(t):g} to {np.max(t):g}. Simulate to a later `t1`."
+                f"This simulation covers t from {self._tape.edges[0]:g} to {self.end:g}, and was "
+                f"asked for {np.min(t):g} to {np.max(t):g}. Simulate to a later `t1`."
             )
         return states.reshape(np.shape(t) + np.shape(self.atol))
 
     @property
     def steps(self) -> Any:
         """The number of steps taken."""
-        return ((self.edges > 0) & (self.edges < np.inf)).sum(axis=-1)
+        return ((self._tape.edges > 0) & (self._tape.edges < np.inf)).sum(axis=-1)
 
     def __repr__(self) -> str:
         name = f"Simulation of {type(self.model).__name__}"
-        if is_traced(self) or np.ndim(self.code):
+        if is_traced(self) or np.ndim(self._code):
             return f"{name}: ys of shape {np.shape(self.ys)}"
         return (
             f"{name} to t = {self.end:g}: {self.result}, {self.steps} steps at rtol = "
@@ -157,10 +152,8 @@ def simulate(
         end=end,
         rtol=tolerance.rtol,
         atol=final_atol.reshape(shape),
-        edges=tape.edges,
-        coefficients=tape.coefficients,
-        pieces=tape.count,
-        code=code,
+        _tape=tape,
+        _code=code,
     )
 
 
@@ -199,9 +192,10 @@ def _evaluate(tape: Tape, end: Any, t: Any) -> Any:
 
 
 def _carried_on(earlier: Simulation, span: Any) -> Any:
-    if not is_traced(earlier, span) and span > (earlier.end - earlier.edges[0]) * (1 + ROUNDING):
+    covered = earlier.end - earlier._tape.edges[0]
+    if not is_traced(earlier, span) and span > covered * (1 + ROUNDING):
         raise ValueError(
-            f"The earlier simulation covers {earlier.end - earlier.edges[0]:g} units of time, "
+            f"The earlier simulation covers {covered:g} units of time, "
             f"less than the longest delay, {span:g}. Run it for longer."
         )
     return Vectorised(lambda t: earlier(earlier.end + t))

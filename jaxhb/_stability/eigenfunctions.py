@@ -1,6 +1,5 @@
 """The shapes of perturbations, and an orbit disturbed along one."""
 
-import numbers
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._balance import fourier
 from .._balance.solutions import Base, Invariant
 from .._compile import compiled
+from .._model.checks import check_index
 from .._model.reduction import state_shape
 from .._model.system import DelaySystem
 from .._status import RESULTS, SolveError
@@ -39,9 +39,9 @@ def eigenfunction(
     solution: Invariant, mode: int = 0, near: complex | None = None, count: int = COUNT
 ) -> Eigenfunction:
     """That of the leading exponent of a mode, or of the exponent nearest to `near`."""
-    system = solution.system()
-    rough = before_polish(system, solution.base, 1e-6)
-    count = max(count, ROOT_COUNT) if solution.base.cycle.steady else count
+    system = solution._system()
+    rough = before_polish(system, solution._base, 1e-6)
+    count = max(count, ROOT_COUNT) if solution._base.cycle.steady else count
     found, base, sizes = exponents(solution, count, rough, with_vectors=True)
     if found.vectors is None:
         raise SolveError(RESULTS(int(found.code)))
@@ -87,7 +87,7 @@ class Perturbed(eqx.Module):
     def __call__(self, t: ArrayLike) -> Float[Array, "... dim"]:
         times = jnp.asarray(t, float)
         parts = jnp.stack([self.samples.real, self.samples.imag], axis=-2)
-        z = fourier.evaluate(parts, times / self.solution.base.cycle.period) @ jnp.array([1, 1j])
+        z = fourier.evaluate(parts, times / self.solution._base.cycle.period) @ jnp.array([1, 1j])
         growth = jnp.exp(self.exponent * times).reshape(times.shape + (1,) * (z.ndim - times.ndim))
         return self.solution(times) + (growth * z).real
 
@@ -105,9 +105,7 @@ def perturb(solution: Invariant, mode: int = 0, size: float = 1e-3) -> Perturbed
     """
     if not isinstance(solution, Invariant):
         raise TypeError(f"Expected an Orbit or an Equilibrium, not {type(solution).__name__}.")
-    modes = solution.system().wiring.copies
-    if not isinstance(mode, numbers.Integral) or not 0 <= mode < modes:
-        raise ValueError(f"`mode` must be an integer from 0 to {modes - 1}, not {mode!r}.")
+    mode = check_index(mode, solution._system().wiring.copies, "mode")
     exponent, samples = eigenfunction(solution, mode)
     samples = samples.reshape(*state_shape(solution.model), -1)
     return Perturbed(

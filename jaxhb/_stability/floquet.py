@@ -48,7 +48,7 @@ def floquet(orbit: Orbit, *, count: int = COUNT, tol: float = 1e-6, throw: bool 
             "steady state use characteristic_roots."
         )
     found = exponents(orbit, check_count(count, "count"), check_tolerance(tol))[0]
-    return finish(Spectrum.of(orbit.model, found.first(count), orbit.period), throw)
+    return finish(Spectrum._of(orbit.model, found.first(count), orbit.period), throw)
 
 
 def finish(spectrum: Spectrum, throw: bool) -> Spectrum:
@@ -59,7 +59,7 @@ def finish(spectrum: Spectrum, throw: bool) -> Spectrum:
 
 
 def check_single(solution: Invariant) -> None:
-    if np.ndim(solution.code):
+    if np.ndim(solution._code):
         raise ValueError("This is a batch of solutions. Pass one, or use jax.vmap.")
 
 
@@ -68,18 +68,18 @@ def exponents(
 ) -> tuple[Exponents, Base, Sizes]:
     """The exponents; and the base and sizes, perhaps refined, that gave them."""
     check_single(solution)
-    system, base = solution.system(), solution.base
+    system, base = solution._system(), solution._base
     if is_traced(solution) or is_staged():
-        sizes = sizing.sizes_for(system, base, solution.extent, count, _TRACED_SLACK)
+        sizes = sizing.sizes_for(system, base, solution._extent, count, _TRACED_SLACK)
         sizing.check_size(system, sizes)
         first = np.int64(sizing.first_check(system, count))
         options = {"differentiable": True, "with_vectors": with_vectors}
         found = solve_exponents(system, base, sizes, tol, np.int64(count), first, **options)
-        solved = solution.code == RESULTS.successful
-        code = jnp.where(solved, found.code, solution.code)
+        solved = solution._code == RESULTS.successful
+        code = jnp.where(solved, found.code, solution._code)
         return found._replace(values=trusted(found.values, solved), code=code), base, sizes
     # Every small count shares one compiled program.
-    sizes = sizing.sizes_for(system, base, solution.extent, max(count, COUNT))
+    sizes = sizing.sizes_for(system, base, solution._extent, max(count, COUNT))
     if solution.result not in adaptive.FOUND or not np.isfinite(base.cycle.period):
         return nothing(system, count, solution.result), base, sizes
     return refined(system, jax.device_get(base), sizes, tol, count, with_vectors=with_vectors)

@@ -46,11 +46,11 @@ def characteristic_roots(
             f"{type(equilibrium).__name__}. For an orbit use floquet."
         )
     count, tol = check_count(count, "count"), check_tolerance(tol)
-    system = equilibrium.system()
-    rough = before_polish(system, equilibrium.base, tol)
+    system = equilibrium._system()
+    rough = before_polish(system, equilibrium._base, tol)
     found, base, sizes = exponents(equilibrium, count, rough, with_vectors=True)
     found = as_roots(system, base, sizes, found, tol)
-    return finish(Spectrum.of(equilibrium.model, found.first(count), None), throw)
+    return finish(Spectrum._of(equilibrium.model, found.first(count), None), throw)
 
 
 def before_polish(system: DelaySystem, base: Base, tol: float) -> Any:

@@ -56,10 +56,10 @@ class Spectrum(Outcome):
     error: Any
     defect: Any
     period: Any
-    code: Any
+    _code: Any
 
     @classmethod
-    def of(cls, model: Any, found: Exponents, period: Any) -> "Spectrum":
+    def _of(cls, model: Any, found: Exponents, period: Any) -> "Spectrum":
         xp = backend(found.values)
         listed = xp.isfinite(found.values.real)
         error = xp.maximum(xp.where(listed, found.errors, 0).max(), leading_errors_of(found).max())
@@ -89,7 +89,7 @@ class Spectrum(Outcome):
 
     def __repr__(self) -> str:
         name = f"Spectrum of {type(self.model).__name__}"
-        if is_traced(self) or np.ndim(self.code):
+        if is_traced(self) or np.ndim(self._code):
             return f"{name} (traced or batched)"
         worst = np.max(self.leading)
         verdict = "stable" if self.stable else "unstable" if worst > self.error else "not decided"

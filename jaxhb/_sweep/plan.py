@@ -20,7 +20,7 @@ class Plan(eqx.Module):
     @classmethod
     def of(cls, orbit: Orbit, parameters: tuple[Parameter, ...], tol: float) -> "Plan":
         system = as_system(orbit.model, orbit.wave, varied=parameters)
-        return cls(system, tol, np.asarray(orbit.base.scale), parameters)
+        return cls(system, tol, np.asarray(orbit._base.scale), parameters)
 
     @property
     def origin(self) -> np.ndarray:

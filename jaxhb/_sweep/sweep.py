@@ -64,7 +64,7 @@ def sweep(
     ```
     """
     orbit, tol = _checked_orbit(orbit), check_tolerance(tol)
-    modes = orbit.system().wiring.copies
+    modes = orbit._system().wiring.copies
     points = Grid.of(orbit.model, grid, bytes_per_point(modes))
     plan = Plan.of(orbit, points.parameters, tol)
     each = _bytes_for_one(orbit, plan)
@@ -102,7 +102,7 @@ def _checked_orbit(orbit: Any) -> Orbit:
 def _bytes_for_one(orbit: Orbit, plan: Plan) -> float:
     """Refuses a first orbit whose own solve or spectrum cannot fit."""
     system, harmonics = plan.system, fourier.round_up(orbit.harmonics)
-    sizes = sizing.sizes_for(system, orbit.base, orbit.extent, 1)
+    sizes = sizing.sizes_for(system, orbit._base, orbit._extent, 1)
     adaptive.check_size(system, harmonics)
     sizing.check_size(system, sizes)
     return max(step_program(system, harmonics).bytes_needed, sizing.bytes_needed(system, sizes))
@@ -131,7 +131,7 @@ def _fill(
         if cycles or done:
             flood.resume(cycles)
         else:
-            flood.start(workers.plan.origin, orbit.base.cycle)
+            flood.start(workers.plan.origin, orbit._base.cycle)
         try:
             flood.run(on_progress)
         finally:

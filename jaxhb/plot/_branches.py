@@ -10,13 +10,13 @@ import numpy as np
 
 from .._balance import fourier
 from .._continuation.branch import Bifurcation, Branch
+from .._model.checks import check_index
 from ._style import (
     COLORS,
     GREY,
     LINES,
     MARKERS,
     axes,
-    check_index,
     check_result,
     legend,
     name_axes,
@@ -29,8 +29,8 @@ if TYPE_CHECKING:
 _MEASURES: dict[str, Callable[[Any], Any]] = {
     "period": lambda solution: solution.period,
     "amplitude": lambda solution: getattr(solution, "amplitude", 0.0),
-    "maximum": lambda solution: fourier.maximum(solution.base.cycle.samples[:, 0]).max(),
-    "minimum": lambda solution: -fourier.maximum(-solution.base.cycle.samples[:, 0]).max(),
+    "maximum": lambda solution: fourier.maximum(solution._base.cycle.samples[:, 0]).max(),
+    "minimum": lambda solution: -fourier.maximum(-solution._base.cycle.samples[:, 0]).max(),
 }
 
 

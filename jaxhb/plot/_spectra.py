@@ -6,14 +6,11 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._balance import equations
 from .._balance.solutions import Equilibrium, Orbit
-from .._compile import compiled
-from .._model.checks import check_count, check_memory
-from .._stability.determinant import mode_matrix
+from .._model.checks import check_count, check_index, check_interval
+from .._stability.determinant import floquet_determinant
 from .._stability.floquet import floquet
 from .._stability.roots import characteristic_roots
 from .._stability.spectrum import Spectrum
@@ -22,8 +19,6 @@ from ._style import (
     COLORS,
     GREY,
     axes,
-    check_index,
-    check_interval,
     check_result,
     legend,
     name_axes,
@@ -44,7 +39,7 @@ def spectrum_of(solution: Orbit | Equilibrium) -> Spectrum:
 
 def check_solution(solution: Any) -> None:
     check_result(solution, Orbit, Equilibrium)
-    if not np.isfinite(solution.base.cycle.samples).all():
+    if not np.isfinite(solution._base.cycle.samples).all():
         raise SolveError(solution.result, "There is no solution to draw.")
 
 
@@ -110,12 +105,12 @@ def determinant(
     ```
     """
     check_solution(orbit)
-    mode = check_index(mode, orbit.system().wiring.copies, "mode")
+    mode = check_index(mode, orbit._system().wiring.copies, "mode")
     points = max(check_count(points, "points"), 4)
     roots = np.asarray(spectrum_of(orbit).exponents)
     usual_real, usual_imag = _window(orbit, roots[mode])
-    real = usual_real if real is None else check_interval(real, "real")
-    imag = usual_imag if imag is None else check_interval(imag, "imag")
+    real = usual_real if real is None else check_interval(real, "`real`")
+    imag = usual_imag if imag is None else check_interval(imag, "`imag`")
     x, y, values = _smoothed(*_sample(orbit, mode, real, imag, points))
     ax = axes(ax)
     ax.axvline(0, color=GREY, linewidth=0.6)
@@ -154,23 +149,12 @@ def _roots_of_mode(solution: Any, roots: np.ndarray, mode: int, imag: Any) -> np
     return (rows + 1j * frequency * shifts[:, None])[np.isfinite(rows)]
 
 
-@compiled
-def _one_mode(system: Any, cycle: Any, mode: Any, row: Any) -> Any:
-    """`floquet_determinant` along a row of lambda, without the cost of the other modes."""
-    parts = equations.jacobians(system, cycle)
-    return jax.lax.map(
-        lambda lam: tuple(jnp.linalg.slogdet(mode_matrix(system, cycle.period, parts, mode, lam))),
-        row,
-    )
-
-
 def _sample(solution: Any, mode: int, real: Any, imag: Any, points: int) -> tuple[Any, ...]:
-    system, cycle = solution.system(), solution.base.cycle
-    check_memory(96.0 * cycle.samples.size**2, "The determinant", "Use `plot.spectrum`.")
     while True:
         x, y = (np.linspace(lo, hi, points) for lo, hi in (real, imag))
-        rows = [jax.device_get(_one_mode(system, cycle, np.int64(mode), x + 1j * v)) for v in y]
-        phase, log_abs = (np.array(part) for part in zip(*rows, strict=True))
+        phase, log_abs = jax.device_get(
+            floquet_determinant(solution, x + 1j * y[:, None], mode=mode)
+        )
         if np.isnan(log_abs).any() or np.isposinf(log_abs).any():
             raise ValueError("The determinant overflows in this window. Move `real` to the right.")
         turns = [np.angle(each[1:] * each[:-1].conj()) for each in (phase, phase.T)]

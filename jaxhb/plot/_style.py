@@ -41,20 +41,8 @@ def check_result(result: Any, *kinds: type) -> None:
     if not isinstance(result, kinds):
         names = " or ".join(kind.__name__ for kind in kinds)
         raise TypeError(f"This plot needs a result of type {names}, not {type(result).__name__}.")
-    if is_traced(result) or np.ndim(result.code):  # type: ignore[attr-defined]
+    if is_traced(result) or np.ndim(result._code):  # type: ignore[attr-defined]
         raise ValueError("This result is traced or is a batch. Plot one at a time, outside jit.")
-
-
-def check_index(value: Any, count: int, name: str) -> int:
-    if not isinstance(value, int | np.integer) or not 0 <= value < count:
-        raise ValueError(f"`{name}` must be an integer from 0 to {count - 1}, not {value!r}.")
-    return int(value)
-
-
-def check_interval(interval: Any, name: str) -> tuple[float, float]:
-    if np.shape(interval) != (2,) or not -np.inf < interval[0] < interval[1] < np.inf:
-        raise ValueError(f"`{name}` must be (lo, hi), finite and with lo < hi, not {interval!r}.")
-    return float(interval[0]), float(interval[1])
 
 
 def series_styles(ax: Axes, what: str, numbers: Any) -> list[dict[str, Any]]:
