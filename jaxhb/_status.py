@@ -109,7 +109,8 @@ class RESULTS(enum.IntEnum):
     )
     too_many_points = (
         18,
-        "The branch reached its limit of points. Narrow the range, or continue from its end.",
+        "The branch reached its limit of points, or kept folding within the range that it had "
+        "covered. Narrow the range, or give `max_points` to follow it further.",
     )
     interrupted = 19, "The computation was interrupted."
     period_undetermined = (

@@ -93,7 +93,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def console() -> None:
     """`main` as the whole of a process."""
-    # Searching the objects of JAX's modules and traces for cycles is a fifth of a short run.
+    # Searching JAX's many objects for cycles would slow a short run, and its exit.
     gc.freeze()
     gc.set_threshold(100_000)
     code = main()

@@ -29,6 +29,9 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument(
         "--out", default="results", metavar="DIR", help="where to write (default: results)"
     )
+    parser.add_argument(
+        "--max-points", type=int, metavar="N", help="the most steps to take in each direction"
+    )
     add_model_options(parser)
 
 
@@ -41,7 +44,14 @@ def run(arguments: argparse.Namespace) -> int:
     tell(repr(orbit))
     try:
         with importing("xarray", "h5netcdf", "matplotlib.figure"):
-            branch = continue_orbit(orbit, name, bounds, tol=arguments.tol, progress=True)
+            branch = continue_orbit(
+                orbit,
+                name,
+                bounds,
+                tol=arguments.tol,
+                max_points=arguments.max_points,
+                progress=True,
+            )
     except Interrupted as stop:
         # A part of a branch must not replace the whole one of an earlier run.
         _report(stop.partial, folder, ".partial")

@@ -117,15 +117,15 @@ def _approach(
     low, high = tried
     for attempt in range(40):
         place = _next_place([(p, real(r)) for p, r in tried[-4:]], low[0], high[0], attempt)
-        station = survey.correct.on(metric, arc, place)
+        station = survey.correct.on(metric, arc, place) or survey.correct.across(metric, arc, place)
         if station is None:
-            break  # the Jacobian is singular at a branch point, and the estimate must do
+            break  # the nearest so far must do, and its error says so
         tried.append((place, reading := survey(station, family)))
         low, high = (tried[-1], high) if real(reading) * real(first) > 0 else (low, tried[-1])
         ladder = reading.ladders[family]
-        enough = (
-            min(ladder.errors[rung], 0.03 * survey.correct.tol) if rung < len(ladder.errors) else 0
-        )
+        enough = ladder.errors[rung] if rung < len(ladder.errors) else 0
+        if reading.found.code == RESULTS.successful:
+            enough = min(enough, 0.03 * survey.correct.tol)
         if abs(real(reading)) <= enough or high[0] - low[0] < 1e-11:
             break
     place, reading = min(tried, key=lambda pair: abs(real(pair[1])))
@@ -139,7 +139,8 @@ def _approach(
     doubt = min((abs(real(reading)) + noise) / (slope + 1e-300), 1)
     error = np.abs(arc.values(place + doubt * np.array([-1, 1])) - arc.values(place)).max()
     error += metric.unit * (1e-13 + reading.station.solution.estimate.error * 1e-2)
-    slopes = [metric.direction(r.station.tangent).value for r in (first, reading, last)]
+    across = readings[bracket.first], reading, readings[bracket.last]
+    slopes = [metric.direction(r.station.tangent).value for r in across]
     turning = slopes[0] * slopes[2] < 0 and abs(slopes[1]) < (0.1 + doubt) * np.ptp(slopes)
     return Crossing(
         reading, bracket, index + place, float(error), bool(turning), arc.tangent(place)

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .._balance import adaptive, fourier
@@ -148,6 +149,26 @@ class Corrector:
             return None
         near = metric.norm(difference(station.point, arc(place))) < 0.1 * arc.length + 1e-9
         return station if near else None
+
+    def across(self, metric: Metric, arc: Arc, place: float) -> Station | None:
+        """The station at a branch point, where the Jacobian is singular, from one on each side."""
+        for gap in (0.02, 0.1):
+            near, far = (self.on(metric, arc, place + side) for side in (-gap, gap))
+            if near is None or far is None:
+                continue
+            short = Arc.between(metric, near, far)
+            both = near.solution.estimate, far.solution.estimate
+            estimate = jax.tree.map(lambda a, b: (a + b) / 2, *both)
+            # A cubic errs as the square of the distance to each of its ends.
+            miss = metric.norm(difference(short(0.5), arc(place)))
+            added = 10 * miss * (gap**2 / max(place * (1 - place), gap**2)) ** 2
+            estimate = estimate._replace(
+                error=estimate.error + added, profile_error=estimate.profile_error + added
+            )
+            if estimate.error <= self.tol:
+                middle = near.solution._replace(point=short(0.5), estimate=estimate)
+                return Station(middle, short.tangent(0.5))
+        return None
 
     def system_at(self, station: Station) -> DelaySystem:
         return self.system.at(self.parameter, station.value)

@@ -12,6 +12,7 @@ from .curve import Arc, Corrector, Metric, Station, difference, is_found
 
 MAX_POINTS = 2000
 MAX_HARMONICS = 1012
+_MOST_IDLE_FOLDS = 12
 _STEPS_ACROSS = 48  # at least, over the whole range
 _LONGEST, _SHORTEST = 0.15, 1e-7
 _MOST_TURN = 0.4  # radians in a step
@@ -37,19 +38,20 @@ class Follower:
         bounds: tuple[float, float],
         crosses: Callable[[Station, Station], bool],
         step: float = 0.02,
+        max_points: int | None = None,
     ) -> None:
         self.correct, self.metric, self.bounds, self.crosses = correct, metric, bounds, crosses
-        self.start, self.step = start, step
+        self.start, self.step, self.max_points = start, step, max_points
+        self.covered, self.idle_folds = (start.value, start.value), 0
         self.resolution = start.resolution
         self.end = End("interrupted", start.value, RESULTS.interrupted)
 
     def __iter__(self) -> Iterator[Station]:
         before: Station | None = None
         here = self.start
-        for number in range(MAX_POINTS):
-            if here.value == self.bounds[int(here.tangent.value > 0)]:
-                self.end = End("bound", here.value)
-                return
+        for number in range(self.max_points or MAX_POINTS):
+            if self._leaves(here):
+                break
             self.metric = self.metric.including(here)
             new = self._next(before, here)
             if isinstance(new, RESULTS):
@@ -64,17 +66,29 @@ class Follower:
                 self.end = junction[1]
                 return
             yield new
-            longer = new.point.log_period - max(
-                here.point.log_period, self.start.point.log_period + 0.5
-            )
-            if (
-                new.resolution > 1
-                and abs(new.value - here.value) < 1e-7 * longer * self.metric.unit
-            ):
+            if self._lingers(here, new):
                 self.end = End("failure", new.value, RESULTS.unbounded_period)
                 return
             before, here = here, new
-        self.end = End("failure", here.value, RESULTS.too_many_points)
+            if self._is_tangled(before, here) and not self.max_points:
+                break
+        if self._leaves(here):
+            self.end = End("bound", here.value)
+        else:
+            self.end = End("failure", here.value, RESULTS.too_many_points)
+
+    def _leaves(self, here: Station) -> bool:
+        return here.value == self.bounds[int(here.tangent.value > 0)]
+
+    def _is_tangled(self, before: Station, here: Station) -> bool:
+        """A network's unstable branch can wind through exponentially many states."""
+        lo, hi = self.covered
+        if not lo <= here.value <= hi:
+            self.covered, self.idle_folds = (min(lo, here.value), max(hi, here.value)), 0
+        # Where the parameter stands still, the sign of its slope is rounding error.
+        moved = abs(here.value - before.value) > 1e-9 * self.metric.unit
+        self.idle_folds += moved and before.tangent.value * here.tangent.value < 0
+        return self.idle_folds >= _MOST_IDLE_FOLDS
 
     def _next(self, before: Station | None, here: Station) -> Station | RESULTS:
         metric, heading = self.metric, self.metric.direction(here.tangent)
@@ -138,6 +152,19 @@ class Follower:
         share = (bound - here.value) / (beyond.value - here.value)
         guess = start.plus(difference(beyond, start), share)._replace(value=bound)
         return self.correct(self.metric, guess, here.tangent, pinned=True), guess
+
+    def _lingers(self, here: Station, new: Station) -> bool:
+        """Whether the period grows at a fixed parameter because the orbit nears a steady state.
+
+        It does so in a canard too, but there the orbit gets no slower, and the branch goes on.
+        """
+        longer = new.point.log_period - max(
+            here.point.log_period, self.start.point.log_period + 0.5
+        )
+        if new.resolution == 1 or abs(new.value - here.value) >= 1e-7 * longer * self.metric.unit:
+            return False
+        before, after = (_slowest(station.point, self.metric) for station in (here, new))
+        return after < 1e-5 or after < min(1e-2, before * np.exp(-2 * longer))
 
     def _hopf_ahead(self, here: Station) -> End | None:
         """A ring's repeated Hopf point is too singular to pass, and shows as a failure."""
@@ -210,6 +237,12 @@ def _trend(station: Station, metric: Metric) -> np.ndarray:
     spread = samples - samples.mean(axis=(0, 2), keepdims=True)
     variance = (spread * tangent.samples).mean(axis=(0, 2)) / metric.scale**2
     return np.array([tangent.value / metric.unit, tangent.log_period, *variance])
+
+
+def _slowest(point: Point, metric: Metric) -> float:
+    """The least speed along an orbit, as a share of the greatest."""
+    speeds = np.abs(fourier.derivative(point.samples) / metric.scale[:, None]).max(axis=(0, 1))
+    return speeds.min() / speeds.max()
 
 
 def _without_slide(guess: Point, point: Point) -> Point:

@@ -13,6 +13,7 @@ from .._stability.floquet import COUNT, refined
 from .._stability.roots import ROOT_COUNT, as_roots, before_polish
 from .._stability.solver import Exponents, Sizes
 from .._stability.symmetry import Symmetry
+from .._status import RESULTS
 from .curve import Corrector, Station
 
 _REACHES = (0.3, 0.8, 2, 5, 12, 24, 48, 80)  # in periods; each one compiles
@@ -89,8 +90,8 @@ class Surveyor:
                 need = critical
             else:
                 break
-        self.sizes[station.resolution] = sizes
-        self.steps = found.steps
+        if found.code == RESULTS.successful:  # or the sizes would grow without end, to no use
+            self.sizes[station.resolution], self.steps = sizes, found.steps
         found = as_roots(system, used, grown, found, self.correct.tol)._replace(vectors=None)
         return Reading(station, found, _ladders(found, symmetry))
 
@@ -104,7 +105,10 @@ class Surveyor:
         reach = _round_up(self._reach(station)) if harmonics else 1
         count = COUNT if harmonics else ROOT_COUNT
         radians = max(self.radians, solution.estimate.rate * period)
-        sizes = sizing.choose_sizes(system, _SPARE_CELLS * harmonics, reach, radians, count)
+        fewest = sizing.FEWEST_HARMONICS * (harmonics and system.wiring.nodes == 1)
+        sizes = sizing.choose_sizes(
+            system, max(_SPARE_CELLS * harmonics, fewest), reach, radians, count
+        )
         known = self.sizes.get(station.resolution, sizes)
         enough = known.mesh.cells >= sizes.mesh.cells and (
             known.mesh.history * sizes.mesh.cells >= (sizes.mesh.history - 1) * known.mesh.cells

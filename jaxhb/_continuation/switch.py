@@ -32,7 +32,12 @@ class Birth(NamedTuple):
 
 
 def switch_branch(
-    bifurcation: Bifurcation, bounds: Any, *, tol: float | None = None, progress: bool = False
+    bifurcation: Bifurcation,
+    bounds: Any,
+    *,
+    tol: float | None = None,
+    max_points: int | None = None,
+    progress: bool = False,
 ) -> Branch:
     """Follows the branch that is born at a bifurcation.
 
@@ -44,6 +49,7 @@ def switch_branch(
         bifurcation: From `Branch.bifurcations`.
         bounds: `(lo, hi)` for the same parameter.
         tol: As in `continue_orbit`; by default that of the parent branch.
+        max_points: As in `continue_orbit`.
         progress: Whether to show a progress bar.
 
     ```python
@@ -67,7 +73,9 @@ def switch_branch(
         )
     birth = _birth(bifurcation)
     tolerance = bifurcation.tol if tol is None else tol
-    tracer = prepare(bifurcation.solution, bifurcation.parameter, bounds, birth.wave, tolerance)
+    tracer = prepare(
+        bifurcation.solution, bifurcation.parameter, bounds, birth.wave, tolerance, max_points
+    )
 
     def solve(metric: Metric, guess: Point, heading: Point) -> Station:
         tracer.metric = metric

@@ -45,9 +45,10 @@ class Tracer:
         correct: Corrector,
         metric: Metric,
         bounds: tuple[float, float],
+        max_points: int | None,
     ) -> None:
         self.model, self.wave, self.correct, self.metric = model, wave, correct, metric
-        self.bounds = bounds
+        self.bounds, self.max_points = bounds, max_points
         self.survey = Surveyor(correct)
         self.pool = _Pool(min(os.cpu_count() or 1, 8 if correct.system.wiring.nodes < 100 else 2))
         self.waiting: list[Station] = []  # for their spectra to be started
@@ -86,7 +87,13 @@ class Tracer:
             if not half:
                 continue
             follower = Follower(
-                self.correct, self.metric, half[0], self.bounds, self.survey.crosses, step
+                self.correct,
+                self.metric,
+                half[0],
+                self.bounds,
+                self.survey.crosses,
+                step,
+                self.max_points,
             )
             if side or not self.joined:
                 self.waiting.append(half[0])

@@ -9,7 +9,7 @@ from .._balance import adaptive, fourier
 from .._balance.problem import Point
 from .._balance.solutions import Equilibrium, Invariant, Orbit
 from .._compile import is_staged
-from .._model.checks import check_delays, check_interval, check_tolerance
+from .._model.checks import check_count, check_delays, check_interval, check_tolerance
 from .._model.parameters import Parameter
 from .._model.reduction import as_system
 from .._stability.floquet import check_single
@@ -21,7 +21,13 @@ from .trace import Tracer
 
 
 def continue_orbit(
-    orbit: Orbit, parameter: str, bounds: Any, *, tol: float = 1e-6, progress: bool = False
+    orbit: Orbit,
+    parameter: str,
+    bounds: Any,
+    *,
+    tol: float = 1e-6,
+    max_points: int | None = None,
+    progress: bool = False,
 ) -> Branch:
     """Follows an orbit both ways in a parameter, with its stability and bifurcations.
 
@@ -32,6 +38,8 @@ def continue_orbit(
         parameter: A dotted path, such as `"tau_inter"`, `"node.beta"` or `"weights[1]"`.
         bounds: `(lo, hi)`, which must contain the start.
         tol: The error allowed in each period (relative) and leading exponent (absolute).
+        max_points: The most steps in each direction. By default 2,000, but it stops sooner if it
+            folds 12 times without reaching a new value of the parameter.
         progress: Whether to show a progress bar.
 
     ```python
@@ -46,7 +54,7 @@ def continue_orbit(
             f"continue_orbit takes an Orbit, not {type(orbit).__name__}. For a steady state use "
             "continue_equilibrium."
         )
-    return _continue(orbit, parameter, bounds, tol, progress)
+    return _continue(orbit, parameter, bounds, tol, max_points, progress)
 
 
 def continue_equilibrium(
@@ -55,6 +63,7 @@ def continue_equilibrium(
     bounds: Any,
     *,
     tol: float = 1e-6,
+    max_points: int | None = None,
     progress: bool = False,
 ) -> Branch:
     """Follows a steady state both ways, and locates its Hopf, fold and branch points.
@@ -72,7 +81,7 @@ def continue_equilibrium(
             f"continue_equilibrium takes an Equilibrium, not {type(equilibrium).__name__}. For "
             "an orbit use continue_orbit."
         )
-    return _continue(equilibrium, parameter, bounds, tol, progress)
+    return _continue(equilibrium, parameter, bounds, tol, max_points, progress)
 
 
 def check_bounds(
@@ -87,7 +96,14 @@ def check_bounds(
     return lo, hi
 
 
-def prepare(solution: Invariant, name: str, bounds: Any, wave: int | None, tol: float) -> Tracer:
+def prepare(
+    solution: Invariant,
+    name: str,
+    bounds: Any,
+    wave: int | None,
+    tol: float,
+    max_points: int | None,
+) -> Tracer:
     """Checks the arguments, and sets up the tracing of a branch with the symmetry of `wave`."""
     check_single(solution)
     if is_traced(solution) or is_staged():
@@ -105,7 +121,8 @@ def prepare(solution: Invariant, name: str, bounds: Any, wave: int | None, tol: 
             raise ValueError(f"At {name} = {bound:g}: {error} Narrow the range.") from None
     correct = Corrector(system, parameter, check_tolerance(tol))
     metric = Metric(np.asarray(solution._base.scale), hi - lo)
-    return Tracer(model, wave, correct, metric, (lo, hi))
+    limit = None if max_points is None else check_count(max_points, "max_points")
+    return Tracer(model, wave, correct, metric, (lo, hi), limit)
 
 
 def first_station(tracer: Tracer, guess: Point, heading: Point, *, pinned: bool) -> Station:
@@ -124,8 +141,10 @@ def first_station(tracer: Tracer, guess: Point, heading: Point, *, pinned: bool)
         guess = guess.resampled(2 * larger + 1)
 
 
-def _continue(solution: Invariant, name: str, bounds: Any, tol: float, progress: bool) -> Branch:
-    tracer = prepare(solution, name, bounds, solution.wave, tol)
+def _continue(
+    solution: Invariant, name: str, bounds: Any, tol: float, max_points: int | None, progress: bool
+) -> Branch:
+    tracer = prepare(solution, name, bounds, solution.wave, tol, max_points)
     cycle = jax.device_get(solution._base.cycle)
     guess = Point.of(cycle, float(tracer.correct.parameter.get(solution.model)))
     if not cycle.steady:

@@ -21,6 +21,8 @@ from .symmetry import Symmetry
 MAX_CAPACITY = 2048
 MAX_CELLS = 8192
 _HARMONICS_PER_CELL = 4  # at which cells and harmonics err about equally
+# An orbit with fewer gets the cells for this many: they cost less than compiling a second try.
+FEWEST_HARMONICS = 64
 
 
 def _round_up(value: float, multiple: int) -> int:
@@ -46,7 +48,12 @@ def choose_sizes(
 
 
 def sizes_for(
-    system: DelaySystem, base: Base, extent: Extent, count: int, slack: float = 1.0
+    system: DelaySystem,
+    base: Base,
+    extent: Extent,
+    count: int,
+    slack: float = 1.0,
+    fewest: int = FEWEST_HARMONICS,
 ) -> Sizes:
     """`slack` is the factor by which delays may outgrow those that `extent` was taken from."""
     reach = extent.full_reach if len(system.wiring.sources) > extent.taps else extent.reach
@@ -57,7 +64,8 @@ def sizes_for(
         # Several nodes get fewer harmonics for the same `tol`, and need no fewer cells.
         return choose_sizes(system, 4 / 3 * harmonics, slack * reach, extent.radians, count)
     # For one node a longer history costs little, and saves a compilation for each delay.
-    return choose_sizes(system, harmonics, max(slack * reach, 2.0), extent.radians, count)
+    reach, harmonics = max(slack * reach, 2.0), max(harmonics, fewest)
+    return choose_sizes(system, harmonics, reach, extent.radians, count)
 
 
 def bytes_needed(system: DelaySystem, sizes: Sizes) -> float:

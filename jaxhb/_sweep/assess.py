@@ -56,7 +56,9 @@ def spectrum_program(system: DelaySystem, sizes: Sizes) -> Program | None:
 
 def sizes_for(system: DelaySystem, seed: Seed) -> Sizes:
     solution = seed.landing.solution
-    sizes = sizing.sizes_for(system, Base.of(solution), Extent.of(solution, system), _COUNT)
+    sizes = sizing.sizes_for(
+        system, Base.of(solution), Extent.of(solution, system), _COUNT, fewest=0
+    )
     if system.wiring.nodes > 1:
         return sizes
     # While the mesh is small, spare cells cost less than compiling a second size for stragglers.
