@@ -24,11 +24,13 @@ from .._model.system import DelaySystem, State, Tapped
 from .._stability.eigenfunctions import eigenfunction
 from .._stability.floquet import floquet
 from .._stability.roots import characteristic_roots
+from .._stability.symmetry import Symmetry
 from .._status import RESULTS
 from .find_equilibrium import find_equilibrium
 
 _PERIOD_FACTORS = (1.0, 0.87, 1.15, 0.75, 1.33)
 _ROUGH = 1e-3
+_MOST_PHASES = 12  # with more, a wave's stability costs far more than the whole search
 
 
 def search_wave(
@@ -63,12 +65,13 @@ def search_wave(
         leading = floquet(orbit, tol=_ROUGH, count=1, throw=False).leading
         return float(np.nan_to_num(leading.max(), nan=np.inf))
 
-    if not any(growth(index) < 0 for index in range(len(found))):
+    ranked = Symmetry.of(system.wiring).phases <= _MOST_PHASES
+    if not any(not ranked or growth(index) < 0 for index in range(len(found))):
         for cycle in _from_rest(
             ring, system, orbits[0] if start is None and orbits else start, harmonics
         ):
             consider(cycle)
-    if len(found) > 1:
+    if ranked and len(found) > 1:
         return found[min(range(len(found)), key=growth)].point.cycle
     return found[0].point.cycle if found else None
 

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int
 
 from .._dense import invert
+from .arnoldi import Ritz
 from .cells import POINTS
 from .monodromy import Monodromy, Taps
 from .symmetry import Symmetry
@@ -103,11 +104,11 @@ class Advance(eqx.Module):
             shared, gains, lax.cond(differ, lambda: _cell_inverses(shared, local), shared_by_all)
         )
 
-    def evolve(self, states: Inexact[Array, "lanes size"]) -> Array:
-        """The history and what follows it, with shape (cells, nodes, dim, POINTS, lanes)."""
+    def evolve(self, past: Inexact[Array, "history nodes dim POINTS lanes"]) -> Array:
+        """The history, and the cells that follow it."""
         shared, wiring = self.shared, self.shared.wiring
         history, nodes, dim, _ = shared.shape
-        lanes, cells, remote = len(states), len(self.inverses), wiring.remote
+        lanes, cells, remote = past.shape[-1], len(self.inverses), wiring.remote
         local = slice(remote.start)
         edges = dataclasses.replace(
             wiring, targets=wiring.targets[remote], sources=wiring.sources[remote]
@@ -154,15 +155,39 @@ class Advance(eqx.Module):
         inside = shared.remote.inside
         on_local = shared.local.jacobians.reshape(cells, nodes, wiring.local, dim, dim, POINTS)
         on_local = on_local.swapaxes(2, 3).reshape(cells, nodes, dim, wiring.local * dim, POINTS)
-        states = states.astype(jnp.result_type(states, self.inverses))
-        past = states.T.reshape(*shared.shape, lanes) * shared.remembered[..., None]
         values = jnp.pad(past.reshape(-1, dim, POINTS, lanes), [(0, cells * nodes)] + [(0, 0)] * 3)
         along = jnp.arange(cells), on_local, shared.remote.jacobians, self.inverses
         (values, _), _ = lax.scan(step, (values, past[-1]), along)
         return values.reshape(history + cells, nodes, dim, POINTS, lanes)
 
     def __call__(self, states: Inexact[Array, "lanes size"]) -> Inexact[Array, "lanes size"]:
-        last = self.evolve(states)[-self.shared.mesh.history :]
-        if Symmetry.of(self.shared.wiring).phases > 1:
-            last = jnp.roll(last, 1, axis=1)
-        return (last * self.shared.remembered[..., None]).reshape(-1, len(states)).T
+        """On a wave, this is the power of the operator."""
+        shared, symmetry = self.shared, Symmetry.of(self.shared.wiring)
+        remembered = shared.remembered[..., None]
+
+        def stride(past: Array, _: None) -> tuple[Array, None]:
+            last = self.evolve(past)[-shared.mesh.history :]
+            return (jnp.roll(last, 1, axis=1) if symmetry.phases > 1 else last) * remembered, None
+
+        states = states.astype(jnp.result_type(states, self.inverses))
+        past = states.T.reshape(*shared.shape, len(states)) * remembered
+        return lax.scan(stride, past, length=symmetry.power)[0].reshape(-1, len(states)).T
+
+    def roots(self, ritz: Ritz, basis: Inexact[Array, "capacity size"]) -> Ritz:
+        """From eigenvalues of the power to those of one stride. Each vector tells which root."""
+        power, stride = Symmetry.of(self.shared.wiring).power, len(self.inverses)
+        if power == 1:
+            return ritz
+        vectors = (ritz.coordinates @ basis).reshape(-1, *self.shared.shape)
+        earlier, later = vectors[:, :-stride], jnp.roll(vectors[:, stride:], 1, axis=2)
+        overlaps = (
+            jnp.sum(earlier.conj() * other, axis=(1, 2, 3, 4)) for other in (later, earlier)
+        )
+        rough = jnp.nan_to_num(jnp.divide(*overlaps))
+        angles, sizes = jnp.angle(ritz.values), jnp.abs(ritz.values)
+        turns = jnp.round((power * jnp.angle(rough) - angles) / (2 * np.pi))
+        values = sizes ** (1 / power) * jnp.exp(1j * (angles + 2 * np.pi * turns) / power)
+        shares = (ritz.residuals + 10 * ritz.rounding) / (power * jnp.where(sizes == 0, 1, sizes))
+        clear = jnp.abs(rough - values) <= jnp.abs(values) / power
+        residuals = jnp.abs(values) * jnp.where(clear, shares, 1)
+        return ritz._replace(values=values, residuals=residuals)

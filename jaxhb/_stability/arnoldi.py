@@ -50,6 +50,7 @@ def arnoldi(
     first_checks: Int[Array, " operators"],
     finished: Callable[[Ritz], Bool[Array, " operators"]],
     seed: Any = 0,
+    convert: Callable[[Ritz, Array], Ritz] = lambda ritz, basis: ritz,
 ) -> tuple[Ritz, Inexact[Array, "operators capacity size"], Int[Array, " operators"]]:
     """Extends a basis for each of several operators, until it is `finished` or full.
 
@@ -57,6 +58,7 @@ def arnoldi(
         apply: Acts on a block of vectors of the first operator, then of the second, and so on.
         shape: (capacity, block, size). A block of b vectors finds up to b copies of an eigenvalue.
         first_checks: The dimension at which to ask `finished` first; 0 skips that operator.
+        convert: Is applied to the Ritz pairs of an operator, with its basis, before all else.
 
     Returns:
         For each operator, the Ritz pairs, the basis and the dimension reached.
@@ -84,7 +86,7 @@ def arnoldi(
         wanted = jnp.maximum(blocks, eqxi.unvmap_max(goals.max()) // block + 1)
         state = lax.fori_loop(blocks, wanted, extend, state)
         new = jax.vmap(lambda matrix, goal: _ritz(matrix, goal, block))(state[1], goals)
-        ritz = jax.vmap(select)(goals > 0, new, old)
+        ritz = jax.vmap(select)(goals > 0, jax.vmap(convert)(new, state[0]), old)
         again = ~finished(ritz) & jnp.isfinite(ritz.values[:, 0]) & (goals > 0) & (goals < last)
         steps = jnp.maximum(steps, goals)
         # A test costs little beside a step until the basis is large.

@@ -32,7 +32,8 @@ class Eigenfunction(NamedTuple):
 @compiled
 def _evolve(system: DelaySystem, base: Base, mesh: Mesh, family: Any, state: Array) -> Array:
     operator = Monodromy.build(system, base.cycle, base.scale, 0, 1e-9, mesh)
-    return Advance.of(operator, family[None]).evolve(state[None])[mesh.history :, ..., 0]
+    past = state.reshape(*operator.shape, 1)
+    return Advance.of(operator, family[None]).evolve(past)[mesh.history :, ..., 0]
 
 
 def eigenfunction(

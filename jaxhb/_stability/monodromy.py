@@ -17,7 +17,7 @@ from .._balance import fourier
 from .._balance.equations import Cycle, Jacobians, jacobians, pooled_jacobians
 from .._model.system import DelaySystem, Wiring
 from .cells import POINTS, Scheme, make_scheme, projections
-from .symmetry import unfold
+from .symmetry import Symmetry, unfold
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +86,9 @@ class Monodromy(eqx.Module):
         if weights is not None:
             weighted = weights[:, None, None, None] * remote.projections
             remote = Taps(remote.lags, weighted, remote.jacobians[..., :1, :])
-        needed = np.arange(mesh.history)[::-1] <= lags.max(initial=0)
+        # A wave's eigenvalue is read from two strides of its eigenvector.
+        least = 2 * len(instant) - 1 if Symmetry.of(wiring).power > 1 else 0
+        needed = np.arange(mesh.history)[::-1] <= lags.max(initial=least)
         remembered = needed[:, None, None, None] * scheme.used
         accuracy = lax.stop_gradient(jnp.clip(0.1 * tol * width, 1e-14, 1e-5))
         pooled = weights is not None

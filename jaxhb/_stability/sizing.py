@@ -41,10 +41,12 @@ def choose_sizes(
     # One vector finds one copy of an eigenvalue, and only larger systems can repeat one.
     block = 1 if components <= 2 else 3
     # A long delay crowds the multipliers, and so does each weakly coupled node.
-    steps = phases * (14 + 6 * min(reach, 16) + 2 * count) * (block + 1) / 2
+    steps = 14 + 6 * min(reach, 16) + 2 * count
+    steps = (steps + (phases - 1) * (4 + min(reach, 16) + 2 * count)) * (block + 1) / 2
     steps += min(2 * system.wiring.nodes, 160) + 8
     capacity = _round_up(min(steps, MAX_CAPACITY), 2 * CHUNK)
-    return Sizes(Mesh(cells, math.ceil(reach * cells)), max(capacity, 2 * CHUNK), block, count)
+    history = max(math.ceil(reach * cells), 2 * cells // phases * (phases > 1))
+    return Sizes(Mesh(cells, history), max(capacity, 2 * CHUNK), block, count)
 
 
 def sizes_for(
@@ -118,7 +120,7 @@ def enlarged(system: DelaySystem, sizes: Sizes, found: Exponents) -> Sizes | Non
 def first_check(system: DelaySystem, need: int) -> int:
     """The Krylov dimension below which convergence is too unlikely to be worth a test."""
     phases = Symmetry.of(system.wiring).phases
-    return phases * (8 + 2 * need) + min(system.wiring.nodes - 1, 48)
+    return 6 + 2 * phases * (1 + need) + min(system.wiring.nodes - 1, 48)
 
 
 def run(

@@ -113,7 +113,7 @@ def _solve_families(
         shape = sizes.capacity, sizes.block, math.prod(operator.shape)
         finished = lambda ritz: each(ranking.finished, ritz, phases)  # noqa: E731
         ritz, basis, steps = arnoldi(
-            advance, shape, advance.inverses.dtype, first_checks, finished, seed
+            advance, shape, advance.inverses.dtype, first_checks, finished, seed, advance.roots
         )
         found = each(ranking.candidates, ritz, phases, sizes.count)
         vectors = jax.vmap(lambda rows, index, basis: rows[index] @ basis)
@@ -129,12 +129,18 @@ def _solve_families(
 def _with_derivatives(
     operator: Monodromy, sizes: Sizes, values: Array, vectors: Array, steps: Array
 ) -> Array:
+    power = Symmetry.of(operator.wiring).power
+
     def attach(arguments: tuple) -> Array:
         family, values, vectors, steps = arguments
         right = vectors.reshape(values.size, -1)
         advance = Advance.of(operator, family[None])
-        flat = eigenvalues(sizes.capacity, sizes.block, advance, values.ravel(), right, steps)
-        return flat.reshape(values.shape)
+        powers = values.ravel() ** power
+        moving = eigenvalues(sizes.capacity, sizes.block, advance, powers, right, steps)
+        if power > 1:
+            ratios = 1 + (moving - powers) / jnp.where(powers == 0, 1, powers)
+            moving = values.ravel() * ratios ** (1 / power)
+        return moving.reshape(values.shape)
 
     # Not `lax.map`: reverse mode strips custom rules inside a loop, which spoils Hessians.
     return jax.vmap(attach)((np.arange(len(values)), values, vectors, steps))

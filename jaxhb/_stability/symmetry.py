@@ -4,6 +4,8 @@ In synchrony a family is one mode. On wave k there are gcd(k, N) families, and L
 different phases. A co-moving frame would read the future there, so a family is instead L nodes,
 advanced by T / L and renumbered by one place. That operator costs as much as one node for one
 period. An eigenvalue of it gives the exponent and, by the sector that it lies in, the mode.
+
+Those eigenvalues all crowd the unit circle, so the Krylov iteration uses the operator's power.
 """
 
 import dataclasses
@@ -33,6 +35,11 @@ class Symmetry(NamedTuple):
     @property
     def phases(self) -> int:
         return self.modes // self.families
+
+    @property
+    def power(self) -> int:
+        """Nearly a period. It shares no factor with L, so modes with one multiplier stay apart."""
+        return max(self.phases - 1, 1)
 
     @property
     def computed(self) -> np.ndarray:
