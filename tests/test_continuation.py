@@ -140,6 +140,26 @@ def test_a_failure_returns_what_was_found():
     assert branch.values[-1] == pytest.approx(2.1, abs=1e-3) and branch.stable.all()
 
 
+class Winding(hb.DDE):
+    """Its steady states, p = sin x, fold for ever between p = -1 and 1."""
+
+    dim = 1
+    p: float = 0.5
+
+    def rhs(self, t, x, delayed):
+        return self.p - jnp.sin(x)
+
+
+def test_a_branch_that_keeps_folding_stops_unless_it_is_given_a_limit():
+    rest = hb.find_equilibrium(Winding(), 0.5)
+    tangled = hb.continue_equilibrium(rest, "p", (-2, 2))
+    assert tangled.result == hb.RESULTS.too_many_points and len(tangled) < 2000
+    assert {b.kind for b in tangled.bifurcations} == {"fold"}
+    np.testing.assert_allclose([abs(b.value) for b in tangled.bifurcations], 1, atol=1e-6)
+    short = hb.continue_equilibrium(rest, "p", (-2, 2), max_points=3)
+    assert short.ends == ("failure", "failure") and len(short) == 7
+
+
 def test_an_interruption_keeps_what_was_found(monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt

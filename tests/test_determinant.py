@@ -21,6 +21,14 @@ def test_the_exponents_are_its_roots(tau_inter, wave):
     assert np.abs(1e-4 * (left + right) / (right - left)).max() < 1e-6
 
 
+def test_one_mode_is_its_row_of_all_modes():
+    orbit, lam = rate_orbit(1.4), np.array([[0.1, -0.2j, 0.3 + 1j]])
+    every = np.array(hb.floquet_determinant(orbit, lam))
+    np.testing.assert_allclose(hb.floquet_determinant(orbit, lam, mode=5), every[:, 5], atol=1e-9)
+    with pytest.raises(ValueError, match="from 0 to 6"):
+        hb.floquet_determinant(orbit, lam, mode=7)
+
+
 def test_the_argument_principle_counts_the_same_exponents():
     orbit = rate_orbit(1.4)
     # One strip of height 2 pi / T holds each exponent once; it is offset to miss those on the edge.

@@ -180,7 +180,7 @@ def test_bad_input_names_the_cause(orbit, change, error, message):
 def test_only_an_optax_optimiser_needs_optax(orbit, monkeypatch):
     monkeypatch.setitem(sys.modules, "optax", None)
     assert hb.fit(orbit, ["tau_inter"], TO_PERIOD).ok
-    with pytest.raises(ImportError, match=r"jaxhb\[fit\]"):
+    with pytest.raises(ImportError, match="pip install optax"):
         hb.fit(orbit, ["tau_inter"], TO_PERIOD, optimizer=optax.sgd(1.0))
 
 

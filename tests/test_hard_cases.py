@@ -100,6 +100,52 @@ def test_a_branch_towards_a_homoclinic_orbit_ends_and_says_so():
     np.testing.assert_allclose(branch.periods[near], np.log(-72 / branch.values[near]), rtol=1e-3)
 
 
+class FitzHughNagumo(hb.DDE):
+    dim = 2
+    current: float = 0.5
+
+    def rhs(self, t, x, delayed):
+        v, w = x
+        return jnp.stack([v - v**3 / 3 - w + self.current, 0.08 * (v + 0.7 - 0.8 * w)])
+
+
+@slow
+def test_a_canard_is_followed_through_its_fold_to_the_hopf_point():
+    branch = hb.continue_orbit(hb.find_orbit(FitzHughNagumo()), "current", (0, 0.5))
+    v = -np.sqrt(1 - 0.08 * 0.8)
+    assert branch.ends == ("hopf", "bound") and [b.kind for b in branch.bifurcations] == ["fold"]
+    assert branch.end_values[0] == pytest.approx((v + 0.7) / 0.8 - v + v**3 / 3, abs=1e-5)
+    # Along the canard rounding hides the multiplier, and no such point may count as stable.
+    assert not branch.stable[branch.point_results != 0].any()
+
+
+class Lorenz(hb.DDE):
+    dim = 3
+    rho: float = 350.0
+
+    def rhs(self, t, x, delayed):
+        u, v, w = x
+        return jnp.stack([10 * (v - u), u * (self.rho - w) - v, u * v - 8 / 3 * w])
+
+
+@slow
+def test_a_branch_point_is_located_although_newtons_method_is_singular_there():
+    (found,) = hb.continue_orbit(hb.find_orbit(Lorenz()), "rho", (200, 400)).bifurcations
+    assert found.kind == "branch-point" and found.error < 1e-4
+
+    def variational(t, y):
+        (u, v, w), flow = y[:3], y[3:].reshape(3, 3)
+        jacobian = np.array([[-10, 10, 0], [found.value - w, -1, -u], [v, u, -8 / 3]])
+        return np.append(
+            [10 * (v - u), u * (found.value - w) - v, u * v - 8 / 3 * w], jacobian @ flow
+        )
+
+    period, start = found.solution.period, np.append(found.solution(0.0), np.eye(3))
+    end = solve_ivp(variational, (0, period), start, "DOP853", rtol=1e-12, atol=1e-12).y[:, -1]
+    # Two multipliers are 1, so by Liouville's formula the third is exp(-41 T / 3).
+    assert np.trace(end[3:].reshape(3, 3)) == pytest.approx(2 + np.exp(-41 / 3 * period), abs=1e-5)
+
+
 @pytest.mark.parametrize(("time", "size"), [(1e-3, 1), (1e3, 1), (1, 1e-6), (1, 1e6)])
 @pytest.mark.parametrize("guessed", [True, False])
 def test_units_do_not_change_the_answer(time, size, guessed):

@@ -1,4 +1,4 @@
-"""Random small rings. Set JAXHB_EXAMPLES to try more of them."""
+"""Random small models and rings. Set JAXHB_EXAMPLES to try more of them."""
 
 import os
 
@@ -46,6 +46,43 @@ nodes = st.builds(
 )
 weights = st.tuples(st.just(0.0), numbers(0.02, 0.4), numbers(-0.4, -0.02))
 rings = st.builds(hb.Ring, nodes, weights, numbers(0, 4))
+five_weights = st.tuples(st.just(0.0), *[numbers(0.02, 0.15), numbers(-0.15, -0.02)] * 2)
+larger_rings = st.builds(hb.Ring, nodes, five_weights, numbers(0, 1.5))
+
+
+class Pair(hb.DDE):
+    """An activator and an inhibitor, in arbitrary units of time and size."""
+
+    dim = 2
+    gain: float
+    bias: float
+    slowness: float
+    tau: float
+    sigma: float
+    time: float
+    size: float
+
+    def delays(self):
+        return [self.time * self.tau, self.time * self.sigma]
+
+    def rhs(self, t, x, delayed):
+        (u, v), (early, late) = x, delayed
+        rise = jnp.tanh(self.gain * (0.5 * u - late[1] / self.size) + self.bias) - u
+        follow = (self.size * jnp.tanh(2 * early[0]) - v) / self.slowness
+        return jnp.stack([rise, follow]) / self.time
+
+
+units = st.sampled_from([1.0, 1e-3, 1e3])
+pairs = st.builds(
+    Pair,
+    numbers(3, 12),
+    numbers(-1, 1),
+    numbers(0.3, 5),
+    numbers(0.5, 4),
+    numbers(0, 4),
+    units,
+    units,
+)
 
 
 def property_of(*strategies):
@@ -61,16 +98,17 @@ def orbit_of(model, **options):
     return orbit
 
 
-@property_of(rings, st.sampled_from([1e-2, 1e-4, 1e-6]))
-def test_an_orbit_agrees_with_a_tighter_solve_within_its_error(ring, tol):
-    orbit = orbit_of(ring, tol=tol)
-    tight = hb.find_orbit(ring, orbit, tol=1e-9)
+@property_of(rings | pairs, st.sampled_from([1e-2, 1e-4, 1e-6]))
+def test_an_orbit_agrees_with_a_tighter_solve_within_its_error(model, tol):
+    orbit = orbit_of(model, tol=tol)
+    tight = hb.find_orbit(model, orbit, tol=1e-9)
     assert abs(orbit.period / tight.period - 1) <= orbit.error + tight.error
     assert abs(orbit.amplitude / tight.amplitude - 1) <= 2 * orbit.profile_error + 1e-8
-    rough, exact = hb.floquet(orbit, count=1, tol=tol), hb.floquet(tight, count=1, tol=1e-8)
-    both = rough.resolved & exact.resolved
-    assert (np.abs(rough.leading - exact.leading)[both] <= rough.error + exact.error).all()
-    assert (exact.leading <= rough.leading + rough.error + exact.error).all()
+    rough = hb.floquet(orbit, count=1, tol=tol)
+    exact = hb.floquet(tight, count=1, tol=1e-8 * max(1, 1 / tight.period))
+    # Either may be only a bound from above, and each that is an exponent lies below the other.
+    for first, second in (rough, exact), (exact, rough):
+        assert ((first.leading - second.leading)[first.resolved] <= rough.error + exact.error).all()
 
 
 @property_of(rings)
@@ -80,9 +118,16 @@ def test_the_modes_agree_with_the_unreduced_network(ring):
     assert_same_values(rightmost(together, 4), hb.floquet(orbit).multipliers, 1e-4)
 
 
-@property_of(rings)
-def test_what_is_saved_loads_back_equal(tmp_path_factory, ring):
-    orbit, path = orbit_of(ring), tmp_path_factory.mktemp("saved") / "result.nc"
+@property_of(larger_rings, st.sampled_from([1, 2]))
+def test_the_modes_of_a_wave_agree_with_the_unreduced_network(ring, wave):
+    orbit = orbit_of(ring, wave=wave)
+    together = hb.floquet(hb.find_orbit(ring.to_network(), orbit))
+    assert_same_values(rightmost(together, 4), hb.floquet(orbit).multipliers, 1e-4)
+
+
+@property_of(rings | pairs)
+def test_what_is_saved_loads_back_equal(tmp_path_factory, model):
+    orbit, path = orbit_of(model), tmp_path_factory.mktemp("saved") / "result.nc"
     for result in (orbit, hb.floquet(orbit, count=1)):
         hb.save(path, result)
-        jax.tree.map(np.testing.assert_array_equal, hb.load(path, ring), result)
+        jax.tree.map(np.testing.assert_array_equal, hb.load(path, model), result)

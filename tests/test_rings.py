@@ -55,6 +55,23 @@ def test_an_odd_rings_wave_has_the_exponents_of_the_unreduced_network():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("n", "wave"), [(13, 2), (12, 2)])
+def test_a_larger_rings_wave_has_the_exponents_of_the_unreduced_network(n, wave):
+    orbit = hb.find_orbit(hb.models.rate_ring(n, 1.5), rate_orbit(1.5, 1), wave=wave)
+    assert_same_spectrum(orbit, orbit.model.to_network(), count=7)
+
+
+def test_a_wave_of_uncoupled_nodes_is_neutral_in_every_mode():
+    node = hb.models.FiringRate()
+    alone = hb.find_orbit(node)
+    spectrum = hb.floquet(hb.find_orbit(hb.Ring(node, np.zeros(5), 1.0), alone, wave=2), count=2)
+    assert not spectrum.stable and np.abs(spectrum.leading[1:]).max() <= spectrum.error
+    np.testing.assert_allclose(
+        spectrum.exponents[:, 1].real, hb.floquet(alone).leading[0], atol=1e-6
+    )
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("point", "bounds"),
     list(zip(WAVES, [(0.9, 2.4), (2.3, 5.1), (0.15, 0.27)], strict=True)),

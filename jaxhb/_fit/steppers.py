@@ -87,7 +87,7 @@ class Optax:
             import optax
         except ImportError as error:
             raise ImportError(
-                "`optimizer` needs optax: pip install 'jaxhb[fit]'. The default optimiser does not."
+                "`optimizer` needs optax: pip install optax. The default optimiser does not."
             ) from error
         if not isinstance(optimizer, optax.GradientTransformation):
             raise TypeError(

@@ -147,7 +147,7 @@ def connected(client: Any) -> Iterator[Any]:
     try:
         import distributed
     except ImportError as error:
-        raise ImportError('A sweep on Dask needs its extra: pip install "jaxhb[dask]"') from error
+        raise ImportError('A sweep on Dask needs it: pip install "dask[distributed]"') from error
     if isinstance(client, str):
         try:
             own = distributed.Client(client, timeout=_CONNECT_SECONDS, set_as_default=False)
