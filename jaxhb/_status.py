@@ -124,6 +124,10 @@ class RESULTS(enum.IntEnum):
         "The period keeps growing while the parameter stands still: the branch approaches a "
         "homoclinic orbit, which is its end.",
     )
+    unbounded_state = (
+        22,
+        "The state keeps growing while the parameter stands still: the branch goes to infinity.",
+    )
 
 
 class Interrupted(KeyboardInterrupt):

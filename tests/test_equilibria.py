@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from equations import Circle, Hutchinson, Linear, assert_same_values
@@ -117,3 +118,60 @@ def test_a_missing_steady_state_is_reported():
     with pytest.raises(hb.SolveError, match="No steady state"):
         hb.find_equilibrium(NeverAtRest(), 0.3)
     assert np.isnan(hb.find_equilibrium(NeverAtRest(), 0.3, throw=False).state).all()
+
+
+class NormalForm(hb.DDE):
+    """Its rate is the sum of `terms`, with the weights `c`."""
+
+    dim = 1
+    p: float
+    c: np.ndarray
+    centre: float = 0.0
+
+    def rhs(self, t, x, delayed):
+        p, y = self.p, x[0] - self.centre
+        terms = [1, p, p**2, y, p * y, y**2, y**3, p * jnp.exp(jnp.where(self.c[7], y, 0))]
+        return self.c[None] @ jnp.array(terms)
+
+
+FOLDS = [("fold", 2 / 27**0.5), ("fold", -2 / 27**0.5)]
+BOUNDS = ("bound", "bound")
+
+
+@pytest.mark.parametrize(
+    ("c", "centre", "start", "ends", "expected"),
+    [
+        ([0, 1, 0, 1, 0, 0, -1, 0], 0, (-1, -1.3), BOUNDS, FOLDS),
+        ([0, 1, 0, 1, 0, 0, -1, 0], 300, (-1, 298.7), BOUNDS, FOLDS),
+        ([0, 1, 0, 0, 0, -1, 0, 0], 0, (1, 1), BOUNDS, [("fold", 0)]),
+        ([0, 0, 0, 0, 1, -1, 0, 0], 0, (1, 1), BOUNDS, [("branch-point", 0)]),
+        ([0, 0, 0, 0, 1, 0, -1, 0], 0, (1, 1), ("joined-branch", "bound"), []),
+        ([1, 0, -1, 0, 0, -1, 0, 0], 0, (0, 1), ("closed-loop",) * 2, [("fold", 1), ("fold", -1)]),
+        ([1, 0, 0, 0, -1, 0, 0, 0], 0, (1, 1), ("failure", "bound"), []),
+        ([0, 0, 0, -1, 0, 0, 0, 1], 0, (0.1, 0.1), ("bound", "failure"), [("fold", 1 / np.e)]),
+    ],
+    ids=["S", "S far off", "fold", "transcritical", "pitchfork", "loop", "hyperbola", "runaway"],
+)
+def test_scalar_normal_forms_whose_only_rate_passes_through_zero(c, centre, start, ends, expected):
+    rest = hb.find_equilibrium(NormalForm(start[0], np.array(c, float), centre), start[1])
+    branch = hb.continue_equilibrium(rest, "p", (-2, 2))
+    assert branch.ends == ends and len(branch) < 400
+    assert branch.result == (hb.RESULTS.unbounded_state if "failure" in ends else 0)
+    assert [(b.kind, pytest.approx(b.value, abs=1e-9)) for b in branch.bifurcations] == expected
+
+
+class Saturating(hb.DDE):
+    dim = 1
+    tau: float = 0.0
+
+    def delays(self):
+        return [self.tau]
+
+    def rhs(self, t, x, delayed):
+        return -x - 2 * jnp.tanh(delayed[0])
+
+
+def test_a_delay_is_continued_from_zero():
+    branch = hb.continue_equilibrium(hb.find_equilibrium(Saturating(), 0.1), "tau", (0, 10))
+    expected = 2 * np.pi * (1 / 3 + np.arange(3)) / np.sqrt(3)
+    np.testing.assert_allclose([b.value for b in branch.bifurcations], expected, atol=1e-9)

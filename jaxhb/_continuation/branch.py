@@ -129,7 +129,8 @@ class Branch(Outcome):
         guesses = [points[0]] if self.values[0] == value else []
         for index in range(len(self) - 1):
             pair = slice(index, index + 2)
-            arc = Arc(metric, points[pair], self._tangents[pair])  # type: ignore[arg-type]
+            tangents, scales = self._tangents[pair], [s._base.scale for s in self.solutions[pair]]
+            arc = Arc(metric.suited_to(scales, tangents), points[pair], tangents)  # type: ignore[arg-type]
             closing = self.ends[1] == "closed-loop" and index == len(self) - 2
             for place in arc.places_of(value):
                 if closing and place > 1 - 1e-6:

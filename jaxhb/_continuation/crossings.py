@@ -46,8 +46,7 @@ def _real_parts(readings: list[Reading]) -> np.ndarray:
         ]
         for r in readings
     ]
-    periods = np.array([r.station.point.cycle.period for r in readings])
-    return np.maximum(table, -_DEEP / periods[:, None])
+    return np.maximum(table, -_DEEP / np.median([r.station.point.cycle.period for r in readings]))
 
 
 def suspicious(readings: list[Reading], metric: Metric) -> list[int]:
@@ -111,6 +110,7 @@ def _approach(
         if real(readings[i]) * real(readings[i + 1]) <= 0
     )
     first, last = readings[index], readings[index + 1]
+    metric = metric.between(first.station, last.station)
     arc = Arc.between(metric, first.station, last.station)
     survey.steps = np.maximum(first.found.steps, last.found.steps)
     tried = [(0.0, first), (1.0, last)]
@@ -128,7 +128,8 @@ def _approach(
             enough = min(enough, 0.03 * survey.correct.tol)
         if abs(real(reading)) <= enough or high[0] - low[0] < 1e-11:
             break
-    place, reading = min(tried, key=lambda pair: abs(real(pair[1])))
+    seen = [pair for pair in tried if rung < len(pair[1].ladders[family].errors)]
+    place, reading = min(seen, key=lambda pair: abs(real(pair[1])))
     other = min(
         (pair for pair in tried if abs(pair[0] - place) > 1e-3),
         key=lambda pair: abs(pair[0] - place),

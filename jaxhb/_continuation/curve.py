@@ -1,6 +1,7 @@
 """The geometry of a branch: lengths, interpolation between solved points, and the corrector."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -63,6 +64,18 @@ class Metric:
     def direction(self, step: Point) -> Point:
         return step.times(1 / self.norm(step))
 
+    def suited_to(self, scales: Sequence[Any], tangents: Sequence[Point]) -> "Metric":
+        """For one step. The scale of a whole branch can put a kink in a smaller fold."""
+
+        def straightness(metric: Metric) -> float:
+            return metric.inner(*map(metric.direction, tangents))
+
+        return max(self, Metric(np.max(scales, axis=0), self.unit), key=straightness)
+
+    def between(self, *stations: Station) -> "Metric":
+        scales = [station.solution.estimate.scale for station in stations]
+        return self.suited_to(scales, [station.tangent for station in stations])
+
     def including(self, station: Station) -> "Metric":
         return Metric(np.maximum(self.scale, station.solution.estimate.scale), self.unit)
 
@@ -84,6 +97,7 @@ class Arc:
         first, last = (metric.direction(t.resampled(count)).times(self.length) for t in tangents)
         bend = chord.times(3.0).plus(first, -2.0).plus(last, -1.0)
         self.terms = ends[0].resampled(count), first, bend, first.plus(last).plus(chord, -2.0)
+        self.log_periods = [end.log_period for end in ends]
         self.values = np.polynomial.Polynomial([term.value for term in self.terms])
 
     @classmethod
@@ -92,7 +106,11 @@ class Arc:
 
     def __call__(self, place: float) -> Point:
         start, first, second, third = self.terms
-        return start.plus(first.plus(second.plus(third, place), place), place)
+        point = start.plus(first.plus(second.plus(third, place), place), place)
+        if point.samples.shape[-1] > 1:
+            return point
+        # A steady state's period is only a unit of time. It can jump, so it is never extrapolated.
+        return point._replace(log_period=np.interp(place, (0, 1), self.log_periods))
 
     def tangent(self, place: float) -> Point:
         _, first, second, third = self.terms

@@ -43,6 +43,7 @@ class Follower:
         self.correct, self.metric, self.bounds, self.crosses = correct, metric, bounds, crosses
         self.start, self.step, self.max_points = start, step, max_points
         self.covered, self.idle_folds = (start.value, start.value), 0
+        self.scale_when_moving = metric.scale
         self.resolution = start.resolution
         self.end = End("interrupted", start.value, RESULTS.interrupted)
 
@@ -68,6 +69,9 @@ class Follower:
             yield new
             if self._lingers(here, new):
                 self.end = End("failure", new.value, RESULTS.unbounded_period)
+                return
+            if self._escapes(here, new):
+                self.end = End("failure", new.value, RESULTS.unbounded_state)
                 return
             before, here = here, new
             if self._is_tangled(before, here) and not self.max_points:
@@ -152,6 +156,13 @@ class Follower:
         share = (bound - here.value) / (beyond.value - here.value)
         guess = start.plus(difference(beyond, start), share)._replace(value=bound)
         return self.correct(self.metric, guess, here.tangent, pinned=True), guess
+
+    def _escapes(self, here: Station, new: Station) -> bool:
+        if abs(new.value - here.value) > 1e-10 * self.metric.unit:
+            self.scale_when_moving = self.metric.scale
+        # A canard grows at a fixed parameter too, but only so far.
+        growth = self.metric.scale / self.scale_when_moving
+        return bool(growth.max() > (10 if new.resolution == 1 else 1000))
 
     def _lingers(self, here: Station, new: Station) -> bool:
         """Whether the period grows at a fixed parameter because the orbit nears a steady state.

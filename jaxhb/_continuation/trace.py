@@ -152,8 +152,9 @@ class Tracer:
 
     def _halve(self, readings: list[Reading], bar: Any) -> None:
         def middle(index: int) -> Reading | None:
-            arc = Arc.between(self.metric, readings[index].station, readings[index + 1].station)
-            station = self.correct.on(self.metric, arc, 0.5)
+            ends = readings[index].station, readings[index + 1].station
+            metric = self.metric.between(*ends)
+            station = self.correct.on(metric, Arc.between(metric, *ends), 0.5)
             solved = station and station.solution.code == RESULTS.successful
             return self.survey.copy()(station) if solved else None  # type: ignore[arg-type]
 

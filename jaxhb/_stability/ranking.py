@@ -121,6 +121,7 @@ def judge(
     unseen = jnp.maximum(main.radius, jnp.exp(goal.floor / rate))
     # A small value with a large relative error is noise, of which only a bound can be told.
     noise = (absolute > 0.01 * sizes) & (sizes + absolute < 0.5 ** (1 / phases))
+    noise |= 20 * main.rounding > sizes  # of any size, beside a multiplier that is huge
     errors = jnp.where((sizes > unseen) & ~noise, rate * absolute / sizes, jnp.inf)
     listed = jnp.cumsum(~(errors <= goal.tol), axis=1) == 0
     ceilings = jnp.where(sizes > unseen, sizes + absolute, unseen * 1.05 ** (1 / phases))

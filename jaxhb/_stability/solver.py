@@ -182,7 +182,9 @@ def solve_exponents(
     first_checks = first_check * jnp.ones(len(symmetry.computed), int)
     steps, (both, vectors, converged) = lax.scan(solve, first_checks, np.arange(2))
     main, check = (Candidates(*(part[i] for part in both)) for i in range(2))
-    judge = functools.partial(ranking.judge, defect=both.defect.max(), goal=goal)
+    # The first operator's own defect is only of the order of its other errors, hence the margin.
+    defect = jnp.maximum(3 * main.defect, check.defect).max()
+    judge = functools.partial(ranking.judge, defect=defect, goal=goal)
     errors, listed, bound, negligible = jax.vmap(judge)(main, check)
 
     delays = fixed_system.delays()
