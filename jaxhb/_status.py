@@ -31,7 +31,8 @@ class RESULTS(enum.IntEnum):
     newton_failed = (
         1,
         "Newton's method did not converge. Give a closer `guess`, or reach these parameters by "
-        "continuation from ones that work, and check that the right-hand side is smooth.",
+        "continuation from ones that work. Check that the right-hand side is smooth, and that the "
+        "model conserves no quantity, since orbits must be isolated.",
     )
     steady_state = (
         2,

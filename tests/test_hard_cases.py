@@ -146,6 +146,16 @@ def test_a_branch_point_is_located_although_newtons_method_is_singular_there():
     assert np.trace(end[3:].reshape(3, 3)) == pytest.approx(2 + np.exp(-41 / 3 * period), abs=1e-5)
 
 
+@slow
+def test_an_unstable_branch_to_a_homoclinic_orbit_invents_no_bifurcation():
+    rest = hb.find_equilibrium(Lorenz(20), [7, 7, 19])
+    (hopf,) = hb.continue_equilibrium(rest, "rho", (10, 30)).bifurcations
+    branch = hb.switch_branch(hopf, (10, 30))
+    assert hopf.value == pytest.approx(470 / 19, abs=1e-9)
+    assert branch.result == hb.RESULTS.unbounded_period and not branch.bifurcations
+    assert not branch.stable.any()
+
+
 @pytest.mark.parametrize(("time", "size"), [(1e-3, 1), (1e3, 1), (1, 1e-6), (1, 1e6)])
 @pytest.mark.parametrize("guessed", [True, False])
 def test_units_do_not_change_the_answer(time, size, guessed):

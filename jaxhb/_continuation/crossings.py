@@ -76,7 +76,8 @@ def suspicious(readings: list[Reading], metric: Metric) -> list[int]:
     )
     lowest = (chord - 2 * sag * places * (1 - places)).min(axis=0)
     hidden = (reals[:-1] * reals[1:] > 0) & (lowest < 0) & (sag > 8 * noise[1:, None])
-    return np.flatnonzero(hidden.any(axis=1)).tolist()
+    solved = np.array([r.found.code == RESULTS.successful for r in readings])
+    return np.flatnonzero(hidden.any(axis=1) & solved[:-1] & solved[1:]).tolist()
 
 
 def brackets(readings: list[Reading]) -> Iterator[Bracket]:
@@ -84,10 +85,7 @@ def brackets(readings: list[Reading]) -> Iterator[Bracket]:
         ladders = [reading.ladders[family] for reading in readings]
         for rung in range(max(int((ladder.exponents.real > 0).sum()) for ladder in ladders)):
             signs = [
-                (index, ladder.sign(rung))
-                for index, ladder in enumerate(ladders)
-                if ladder.sign(rung)
-                and (len(ladder.exponents) or readings[index].found.code == RESULTS.successful)
+                (i, ladder.sign(rung)) for i, ladder in enumerate(ladders) if ladder.sign(rung)
             ]
             for (first, before), (last, after) in itertools.pairwise(signs):
                 if before != after:
@@ -104,6 +102,8 @@ def _approach(
     def real(reading: Reading) -> float:
         return max(reading.ladders[family].real(rung), floor)
 
+    if any(real(reading) == floor for reading in readings[bracket.first + 1 : bracket.last]):
+        return _somewhere_within(readings, bracket, metric)
     index = next(
         i
         for i in range(bracket.first, bracket.last)
@@ -146,6 +146,17 @@ def _approach(
     return Crossing(
         reading, bracket, index + place, float(error), bool(turning), arc.tangent(place)
     )
+
+
+def _somewhere_within(readings: list[Reading], bracket: Bracket, metric: Metric) -> Crossing:
+    """Rounding hides the exponent on the way, as in a canard, so only the bracket is known."""
+    inside = readings[bracket.first : bracket.last + 1]
+    first, last = inside[0], inside[-1]
+    reading = max(first, last, key=lambda end: end.ladders[bracket.family].real(bracket.rung))
+    error = np.ptp([r.station.value for r in inside]) + 1e-9 * metric.unit
+    turning = first.station.tangent.value * last.station.tangent.value < 0
+    place = (bracket.first + bracket.last) / 2
+    return Crossing(reading, bracket, place, float(error), bool(turning), reading.station.tangent)
 
 
 def _next_place(tried: list[tuple[float, float]], low: float, high: float, attempt: int) -> float:

@@ -26,6 +26,7 @@ class Ladder(NamedTuple):
     exponents: np.ndarray
     errors: np.ndarray
     modes: np.ndarray
+    complete: bool  # whether all that are missing are known to be stable
 
     def real(self, rung: int) -> float:
         return self.exponents[rung].real if rung < len(self.exponents) else -np.inf
@@ -33,7 +34,9 @@ class Ladder(NamedTuple):
     def sign(self, rung: int) -> int:
         """0 if the error leaves it open."""
         real = self.real(rung)
-        return -1 if real == -np.inf else int(np.sign(real)) * int(abs(real) > self.errors[rung])
+        if real == -np.inf:
+            return -int(self.complete)
+        return int(np.sign(real)) * int(abs(real) > self.errors[rung])
 
 
 class Reading(NamedTuple):
@@ -93,7 +96,7 @@ class Surveyor:
         if found.code == RESULTS.successful:  # or the sizes would grow without end, to no use
             self.sizes[station.resolution], self.steps = sizes, found.steps
         found = as_roots(system, used, grown, found, self.correct.tol)._replace(vectors=None)
-        return Reading(station, found, _ladders(found, symmetry))
+        return Reading(station, found, _ladders(found, symmetry, period))
 
     def _reach(self, station: Station) -> float:
         own = station.solution.longest_delay / station.point.cycle.period
@@ -126,12 +129,20 @@ def _round_up(reach: float) -> float:
     return next((size for size in _REACHES if size > 1.001 * reach), math.ceil(1.01 * reach))
 
 
-def _ladders(found: Exponents, symmetry: Symmetry) -> list[Ladder]:
+def _ladders(found: Exponents, symmetry: Symmetry, period: float) -> list[Ladder]:
     ladders = []
     for family in symmetry.computed:
         modes = np.arange(family, symmetry.modes, symmetry.families)
         exponents, errors = found.raw[modes].ravel(), found.errors[modes].ravel()
         order = np.argsort(-exponents.real, kind="stable")
         order = order[np.isfinite(exponents[order])]
-        ladders.append(Ladder(exponents[order], errors[order], modes[order // found.raw.shape[1]]))
+        complete = bool((found.bound[modes] < 0).all() or (exponents[order].real < 0).any())
+        # An error of more than a tenth of a multiplier is itself unreliable.
+        vague = np.cumsum(errors[order] * period > 0.1) > 0
+        if vague.any():
+            order, first = order[~vague], order[vague][0]
+            complete = bool(exponents[first].real + 3 * errors[first] < 0)
+            complete |= bool((exponents[order].real < 0).any())
+        own_modes = modes[order // found.raw.shape[1]]
+        ladders.append(Ladder(exponents[order], errors[order], own_modes, complete))
     return ladders

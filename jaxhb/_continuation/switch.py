@@ -11,7 +11,7 @@ from .._stability.eigenfunctions import eigenfunction
 from .._status import RESULTS, SolveError
 from .branch import Bifurcation, Branch
 from .curve import Metric, Station, difference, is_found
-from .follow import End
+from .ends import End
 from .verbs import first_station, prepare
 
 _NO_BRANCH = {

@@ -17,7 +17,8 @@ from .branch import Bifurcation, Branch, as_result
 from .crossings import Crossing
 from .curve import Arc, Corrector, Metric, Station
 from .describe import describe
-from .follow import End, Follower
+from .ends import End
+from .follow import Follower
 from .survey import Reading, Surveyor
 
 _RUN = 6  # stations that one thread surveys in a row; fixed, so results do not depend on threads

@@ -131,18 +131,20 @@ def _refine(
     while True:
         found, sizes = sizing.run(system, base, sizes, tol, need, first, with_vectors)
         if best is None or _shortfall(found, need) < _shortfall(best[0], need):
-            progress = best is None or _shortfall(found, need, 3) < _shortfall(best[0], need)
+            progress = best is None or _shortfall(found, need, 10) < _shortfall(best[0], need)
             best, stalls = (found, base, sizes), 0 if progress else stalls + 1
         else:
             stalls += 1
-        failed, missing, _ = _shortfall(best[0], need)
-        if not (failed or missing) or stalls >= (4 if failed else 2):
+        failed, missing, worst = _shortfall(best[0], need)
+        # Until the error starts to fall, the mesh may be too coarse to gain from a doubling.
+        unresolved = failed and not worst * base.cycle.period < 1
+        if not (failed or missing) or stalls >= (4 if unresolved else 2):
             return best
         # A small residual leaves a large error in an ill-conditioned eigenvalue. More Krylov steps
         # cure that, and compile nothing, so they are tried first.
         first = (found.steps + found.steps // 4 + 4) * (found.steps > 0)
         if not steps_tried:
-            steps_tried = True
+            steps_tried, stalls = True, -failed
             continue
         if (step := _finer(system, base, sizes, tol, cells_tried)) is None:
             return best
@@ -169,7 +171,7 @@ def _finer(
     larger = adaptive.more_harmonics(system, harmonics)
     harmless = (1e-5 if cells_tried else 1) * effective_tolerance(tol, cycle.period)
     if not cycle.steady and larger and orbit_error > harmless:
-        solution = adaptive.solve_at(system, cycle, larger, min(tol, 1e-7))
+        solution = adaptive.solve_at(system, cycle, larger, min(tol, 1e-7), factorisations=5)
         if solution.code in adaptive.FOUND:
             reach = sizes.mesh.history / sizes.mesh.cells
             mesh = sizing.choose_sizes(system, larger, reach, 0, sizes.count).mesh
