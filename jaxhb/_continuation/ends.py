@@ -69,9 +69,8 @@ class Lookout:
 
         It does so in a canard too, but there the orbit gets no slower, and the branch goes on.
         """
-        longer = new.point.log_period - max(
-            here.point.log_period, self.start.point.log_period + 0.5
-        )
+        least = self.start.point.log_period + 0.5
+        longer = new.point.log_period - max(here.point.log_period, least)
         if new.resolution == 1 or abs(new.value - here.value) >= 1e-7 * longer * self.metric.unit:
             return False
         before, after = (_slowest(station.point, self.metric) for station in (here, new))

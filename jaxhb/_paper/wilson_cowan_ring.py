@@ -64,7 +64,7 @@ def _draw_exponents(ax: Any, branch: hb.Branch) -> None:
     hb.plot.exponents(branch, ax=ax)
     inset = ax.inset_axes((0.64, 0.06, 0.33, 0.27))
     # A narrower range gives shorter steps.
-    loop = complete(hb.continue_orbit(branch.solutions[-1], "tau_inter", _LOOP, tol=_TOL))
+    loop = complete(hb.continue_orbit(branch.at(_LOOP[0])[0], "tau_inter", _LOOP, tol=_TOL))
     hb.plot.exponents(loop, ax=inset)
     near = loop.leading
     margin = 0.1 * np.ptp(near)
