@@ -84,7 +84,7 @@ def measure(biftool_path=None, baseline_path=None):
         def stability():
             return hb.floquet(orbit, count=1, tol=TOL)
 
-        one_first, (one_warm, spectrum) = timed(stability)[0], fastest(stability)
+        one_first, (one_warm, spectrum) = timed(stability)[0], fastest(stability, repeats=10)
         np.testing.assert_allclose(spectrum.leading[:4], point["leading"], atol=TOL)
     first_run, second_run = whole_process()
     peer = {"peer": "DDE-BIFTOOL", "peer_seconds": biftool_seconds(biftool.diagram, biftool_path)}

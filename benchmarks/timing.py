@@ -16,8 +16,8 @@ def timed(work):
     return time.perf_counter() - start, value
 
 
-def fastest(work):
-    return min((timed(work) for _ in range(REPEATS)), key=lambda pair: pair[0])
+def fastest(work, repeats=REPEATS):
+    return min((timed(work) for _ in range(repeats)), key=lambda pair: pair[0])
 
 
 @contextlib.contextmanager

@@ -12,8 +12,8 @@ import xarray
 from reference import REFERENCE
 
 import jaxhb as hb
+from jaxhb._atomic import atomic_path
 from jaxhb._balance.fourier import resample
-from jaxhb._io.atomic import atomic_path
 from jaxhb._io.spreadsheet import write_csv
 
 SAVED = Path(__file__).parent / "fixtures" / "saved"
@@ -196,7 +196,7 @@ def test_a_truncated_file_is_refused(kept, tmp_path):
 
 def test_a_changed_sample_is_noticed(tmp_path):
     content = bytearray((SAVED / "branch-v1.nc").read_bytes())
-    content[content.rindex(saved("branch").tangents[3].samples.tobytes())] ^= 1
+    content[content.rindex(saved("branch")._tangents[3].samples.tobytes())] ^= 1
     (tmp_path / "flipped.nc").write_bytes(content)
     with pytest.raises(ValueError, match="damaged"):
         hb.load(tmp_path / "flipped.nc", RING)

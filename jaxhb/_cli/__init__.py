@@ -96,6 +96,7 @@ def console() -> None:
     # Searching JAX's many objects for cycles would slow a short run, and its exit.
     gc.freeze()
     gc.set_threshold(100_000)
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # they only slow the lowering
     code = main()
     gc.freeze()
     sys.exit(code)

@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from .._io.atomic import atomic_path
+from .._atomic import atomic_path
 from .._paper import FIGURES
 from .._paper.comparison import Comparison
 from .options import output_folder

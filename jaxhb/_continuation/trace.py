@@ -1,7 +1,6 @@
 """From the start of a branch to a `Branch`: follow it, take its spectra, locate its crossings."""
 
 import itertools
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._model.checks import usable_cores
 from .._stability.floquet import nothing
 from .._stability.spectrum import is_stable, leading_errors_of, leading_of
 from .._status import RESULTS, Interrupted
@@ -51,7 +51,7 @@ class Tracer:
         self.model, self.wave, self.correct, self.metric = model, wave, correct, metric
         self.bounds, self.max_points = bounds, max_points
         self.survey = Surveyor(correct)
-        self.pool = _Pool(min(os.cpu_count() or 1, 8 if correct.system.wiring.nodes < 100 else 2))
+        self.pool = _Pool(min(usable_cores(), 8 if correct.system.wiring.nodes < 100 else 2))
         self.waiting: list[Station] = []  # for their spectra to be started
         self.runs: list[Future[int]] = []
         self.surveyed: dict[int, Reading] = {}  # by the identity of the solution

@@ -9,13 +9,13 @@ from .._balance import fourier
 from .._balance.solutions import Equilibrium, Invariant, Orbit
 from .._continuation.branch import Branch
 from .._fit.result import Fit
+from .._model.fingerprint import model_name
 from .._model.parameters import list_parameters
 from .._model.reduction import state_shape
 from .._simulation.simulate import Simulation
 from .._stability.spectrum import Spectrum
 from .._status import Outcome, is_traced
 from .groups import Group
-from .identity import model_name
 
 _BRANCH_PHASES = 128
 BIFURCATION_FIELDS = {

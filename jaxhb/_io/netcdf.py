@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from .._atomic import atomic_path
 from .._model.checks import check_memory
 from .._model.reduction import as_system
 from .._version import __version__
-from .atomic import atomic_path
 from .datasets import root_group
 from .formats import FORMAT_VERSION, FORMATS
 from .identity import WrongModel, check_name, model_group, restore_model

@@ -132,6 +132,10 @@ def check_interval(interval: Any, name: str) -> tuple[float, float]:
     return lo, hi
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @functools.cache
 def memory_limit() -> int:
     """The bytes that one computation may plan to use: half of what this process can have."""

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from .._atomic import atomic_path
 from .._balance.equations import Cycle
 from .._balance.solutions import Orbit
-from .._io.atomic import atomic_path
-from .._io.identity import model_group, model_name
+from .._model.fingerprint import equation_of, make_probes, model_name, responses
 from .._model.parameters import list_parameters, with_parameters
 from .grid import Grid
 from .table import Table
@@ -92,8 +92,9 @@ def _behaviour(model: Any, grid: Grid) -> np.ndarray:
     """Rates and delays at fixed probes. An edit to the equations changes these, and no name."""
     # A term that vanishes at the first orbit shows at a corner of the grid.
     corner = {p.name: axis[-1] for p, axis in zip(grid.parameters, grid.axes, strict=True)}
-    groups = [model_group(each, None) for each in (model, with_parameters(model, corner))]
-    parts = [group.variables[name][1] for group in groups for name in ("responses", "delays")]
+    equations = map(equation_of, (model, with_parameters(model, corner)))
+    found = [responses(equation, make_probes(equation, None)) for equation in equations]
+    parts = [each[name] for each in found for name in ("responses", "delays")]
     return np.concatenate([np.ravel(part) for part in parts])
 
 

@@ -8,6 +8,7 @@ from .._balance import adaptive, fourier
 from .._balance.equations import Cycle
 from .._balance.linear import memory_needed
 from .._balance.problem import Point
+from .._balance.solutions import Base
 from .._model.system import DelaySystem
 from .._status import RESULTS
 from .batches import Call, Job, Program
@@ -63,7 +64,7 @@ def _resolved(plan: Plan, seed: Seed, tol: float) -> Job[Seed]:
         if max(estimate.error, estimate.profile_error) <= tol:
             return seed
         larger = adaptive.more_harmonics(plan.system, seed.harmonics)
-        if not larger or fourier.harmonics_needed(seed.cycle.samples, 1e-13) < seed.harmonics / 2:
+        if not larger or not adaptive.is_truncated(Base.of(seed.landing.solution)):
             return seed
         finer = yield from solve_in_place(plan, seed.values, seed.cycle, larger)
         if not finer.found:

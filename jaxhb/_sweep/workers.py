@@ -15,7 +15,7 @@ from typing import Any
 
 import jax
 
-from .._model.checks import memory_limit
+from .._model.checks import memory_limit, usable_cores
 from .batches import Budget, Program, batch_size, run_jobs
 from .plan import Plan
 
@@ -56,7 +56,7 @@ class Threads(Workers):
         on_cpu = jax.default_backend() == "cpu"
         if on_cpu:  # its devices share one memory and one set of cores
             memory /= devices
-        threads = min(_cores() // devices, _MOST_THREADS, memory // each) if on_cpu else 1
+        threads = min(usable_cores() // devices, _MOST_THREADS, memory // each) if on_cpu else 1
         self._count = max(1, int(threads))
         self.budget = Budget(memory / self._count, width)
         self._pool, self._stop = ThreadPoolExecutor(self._count, "jaxhb-sweep"), threading.Event()
@@ -118,10 +118,6 @@ def _run_remotely(job: Callable, budget: Budget, inputs: list[tuple], packed: by
 
     with jax.enable_x64(True):
         return run_jobs(job, unpack(packed), budget, inputs)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def checked_memory(memory: Any, each: float) -> float:

@@ -107,7 +107,7 @@ def space_time(
     else:
         reached = np.asarray(result.ts)[np.asarray(result.ts) <= result.end]
         usual = (reached.min(), reached.max()) if len(reached) > 1 else (0.0, float(result.end))
-    window = check_interval(usual if window is None else window, "window")
+    window = check_interval(usual if window is None else window, "`window`")
     component = check_index(component, state_shape(result.model)[-1], "component")
     times = window[0] + (np.arange(_COLUMNS) + 0.5) / _COLUMNS * (window[1] - window[0])
     values = _by_node(result(times), result.model)[..., component].T
