@@ -99,5 +99,5 @@ def test_a_matrix_free_network():
         correction=Point(np.zeros((n, 1, 2 * samples.shape[-1])), 0.0, 0.0),
     )
     model = hb.Network(orbit.model.node, weights, 1.0)
-    network = hb.Orbit(**vars(orbit) | {"model": model, "base": base})
+    network = hb.Orbit(**vars(orbit) | {"model": model, "_base": base})
     assert_on_device(step_calls(network, "speed") | spectrum_calls(network, "speed"))

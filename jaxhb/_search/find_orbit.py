@@ -246,9 +246,9 @@ def _from_simulation(request: _Request, simulation: Simulation) -> _Found:
     if not simulation.ok:
         return _Found(simulation.result, request.wave or 0)
 
-    def signal(times: np.ndarray) -> np.ndarray:
+    def signal(times: np.ndarray, nodes: Any = slice(None)) -> np.ndarray:
         states = np.asarray(simulation(np.clip(times, 0, end)))
-        return np.moveaxis(guesses.node_samples(model, np.moveaxis(states, 0, -1)), -1, 0)
+        return np.moveaxis(guesses.node_samples(model, np.moveaxis(states, 0, -1))[nodes], -1, 0)
 
     edges = np.asarray(simulation._tape.edges)
     edges = edges[(edges >= 0) & (edges <= end)]

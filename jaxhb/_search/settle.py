@@ -29,7 +29,10 @@ class Return(NamedTuple):
 
 
 def returns(signal: Callable, start: float, end: float, steps: int) -> Iterator[Return]:
-    """The laps after which a signal of shape (time, nodes, dim) nearly repeats, shortest first."""
+    """The laps after which a signal nearly repeats, shortest first.
+
+    It takes times, and perhaps some nodes, and gives states of shape (time, nodes, dim).
+    """
     values = signal(np.linspace(start, end, min(2 * steps + 64, 4096)))
     ranges = np.ptp(values, axis=0).max(axis=0)
     moving = ranges > 1e-7 * np.abs(values).max(axis=(0, 1)) + 1e-13 * ranges.max()
@@ -37,7 +40,7 @@ def returns(signal: Callable, start: float, end: float, steps: int) -> Iterator[
         return
     weights = np.divide(1, ranges, out=np.zeros_like(ranges), where=moving)
     watched = np.linspace(0, values.shape[1] - 1, min(values.shape[1], 32)).astype(int)
-    watch: Any = lambda times: signal(times)[:, watched] * weights  # noqa: E731
+    watch: Any = lambda times: signal(times, watched) * weights  # noqa: E731
     recurrence = Recurrence(watch, start, end, max(4 * steps, 2048))
     for rough in recurrence.near_returns()[:16]:
         laps = (end - start) / rough
@@ -53,13 +56,14 @@ def returns(signal: Callable, start: float, end: float, steps: int) -> Iterator[
 def _hermite(ts: np.ndarray, ys: np.ndarray, rates: np.ndarray) -> Callable:
     """Importing SciPy's would take longer than most searches do."""
 
-    def signal(times: np.ndarray) -> np.ndarray:
+    def signal(times: np.ndarray, nodes: Any = slice(None)) -> np.ndarray:
+        values, slopes = ys[:, nodes], rates[:, nodes]
         step = np.searchsorted(ts, times).clip(1, len(ts) - 1) - 1
         width = (ts[step + 1] - ts[step])[:, None, None]
         share = (times - ts[step])[:, None, None] / width
-        rise = ys[step + 1] - ys[step]
-        early, late = width * rates[step] - rise, width * rates[step + 1] - rise
-        return ys[step] + share * (rise + (1 - share) * ((1 - share) * early - share * late))
+        rise = values[step + 1] - values[step]
+        early, late = width * slopes[step] - rise, width * slopes[step + 1] - rise
+        return values[step] + share * (rise + (1 - share) * ((1 - share) * early - share * late))
 
     return signal
 
