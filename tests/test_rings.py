@@ -135,3 +135,15 @@ def test_a_large_ring_has_the_modes_of_a_smaller_one():
         hb.floquet(hb.find_orbit(hb.models.wilson_cowan_ring(n)), count=1) for n in (50, 250)
     )
     np.testing.assert_allclose(large.leading[::5], small.leading, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_weak_taps_many_periods_long_do_not_spoil_the_damped_modes():
+    # Here the history of a perturbation spans ten orders of magnitude.
+    orbit = hb.find_orbit(hb.models.rate_ring(100))
+    exponents = hb.floquet(orbit, count=1).exponents[:, 0]
+    for mode in (1, 20, 35, 50):
+        sides = exponents[mode] + np.array([-1e-4, 1e-4])
+        phase, log_abs = hb.floquet_determinant(orbit, sides, mode=mode)
+        left, right = phase * np.exp(log_abs - log_abs.max())
+        assert abs(1e-4 * (left + right) / (right - left)) < 1e-6

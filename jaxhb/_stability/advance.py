@@ -163,15 +163,16 @@ class Advance(eqx.Module):
     def __call__(self, states: Inexact[Array, "lanes size"]) -> Inexact[Array, "lanes size"]:
         """On a wave, this is the power of the operator."""
         shared, symmetry = self.shared, Symmetry.of(self.shared.wiring)
-        remembered = shared.remembered[..., None]
+        remembered, importance = shared.remembered[..., None], shared.importance[..., None]
 
         def stride(past: Array, _: None) -> tuple[Array, None]:
             last = self.evolve(past)[-shared.mesh.history :]
             return (jnp.roll(last, 1, axis=1) if symmetry.phases > 1 else last) * remembered, None
 
         states = states.astype(jnp.result_type(states, self.inverses))
-        past = states.T.reshape(*shared.shape, len(states)) * remembered
-        return lax.scan(stride, past, length=symmetry.power)[0].reshape(-1, len(states)).T
+        past = states.T.reshape(*shared.shape, len(states)) * (remembered * (1 / importance))
+        later, _ = lax.scan(stride, past, length=symmetry.power)
+        return (later * importance).reshape(-1, len(states)).T
 
     def roots(self, ritz: Ritz, basis: Inexact[Array, "capacity size"]) -> Ritz:
         """From eigenvalues of the power to those of one stride. Each vector tells which root."""
@@ -179,7 +180,8 @@ class Advance(eqx.Module):
         if power == 1:
             return ritz
         vectors = (ritz.coordinates @ basis).reshape(-1, *self.shared.shape)
-        earlier, later = vectors[:, :-stride], jnp.roll(vectors[:, stride:], 1, axis=2)
+        fading = self.shared.importance[:-stride] / self.shared.importance[stride:]
+        earlier, later = vectors[:, :-stride], fading * jnp.roll(vectors[:, stride:], 1, axis=2)
         overlaps = (
             jnp.sum(earlier.conj() * other, axis=(1, 2, 3, 4)) for other in (later, earlier)
         )

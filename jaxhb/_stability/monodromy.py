@@ -57,6 +57,7 @@ class Monodromy(eqx.Module):
     local: Taps
     remote: Taps
     remembered: Array  # 0 on the part of the history that nothing reads
+    importance: Array  # a state holds the history times this
     accuracy: Array  # of the iteration within a cell
     mesh: Mesh = eqx.field(static=True)
     pooled: bool = eqx.field(static=True)
@@ -92,7 +93,27 @@ class Monodromy(eqx.Module):
         remembered = needed[:, None, None, None] * scheme.used
         accuracy = lax.stop_gradient(jnp.clip(0.1 * tol * width, 1e-14, 1e-5))
         pooled = weights is not None
-        return cls(wiring, scheme, instant, local, remote, remembered, accuracy, mesh, pooled)
+        importance = jnp.ones((mesh.history, 1, 1, 1))
+        return cls(
+            wiring, scheme, instant, local, remote, remembered, importance, accuracy, mesh, pooled
+        )
+
+    def balanced(self) -> "Monodromy":
+        """The same eigenvalues, with the history that only weak taps read scaled down.
+
+        A decaying perturbation was huge long ago, and that part of it would swamp the rest. Its
+        eigenvectors are then poor there, so this does not serve for derivatives.
+        """
+        local, remote = (
+            jnp.abs(taps.jacobians).max(axis=(0, 2, 3, 4)) for taps in (self.local, self.remote)
+        )
+        if self.pooled:
+            remote = remote.max() * jnp.abs(self.remote.projections).max(axis=(1, 2, 3))
+        lags = jnp.concatenate([self.local.lags, self.remote.lags])
+        by_age = jnp.zeros(self.mesh.history).at[lags].add(jnp.concatenate([local, remote]))
+        influence = self.mesh.cells * jnp.cumsum(by_age[::-1])
+        importance = jnp.clip(100 * influence, 1e-30, 1).at[-2 * len(self.instant) :].set(1)
+        return dataclasses.replace(self, importance=importance[:, None, None, None])
 
     @property
     def shape(self) -> tuple[int, ...]:

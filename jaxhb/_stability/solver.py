@@ -116,8 +116,10 @@ def _solve_families(
             advance, shape, advance.inverses.dtype, first_checks, finished, seed, advance.roots
         )
         found = each(ranking.candidates, ritz, phases, sizes.count)
-        vectors = jax.vmap(lambda rows, index, basis: rows[index] @ basis)
-        return found, vectors(ritz.coordinates, found.index, basis), finished(ritz), steps
+        states = jax.vmap(lambda rows, index, basis: rows[index] @ basis)
+        importance = jnp.broadcast_to(operator.importance, operator.shape).ravel()
+        vectors = states(ritz.coordinates, found.index, basis) / importance
+        return found, vectors, finished(ritz), steps
 
     # The last batch is filled with families that are skipped.
     padding = 0, -total % at_once
@@ -174,6 +176,7 @@ def solve_exponents(
     def solve(first_checks: Any, lower: Any) -> tuple[Any, Any]:
         cycle = _corrected(fixed, 1 - lower)
         operator = Monodromy.build(fixed_system, cycle, fixed.scale, lower, tol, sizes.mesh)
+        operator = operator if differentiable else operator.balanced()
         *results, steps = _solve_families(operator, goal, sizes, first_checks, at_once, lower)
         return steps, tuple(results)
 
