@@ -19,9 +19,9 @@ def measure():
     value, gradient = eqx.filter_jit(loss), eqx.filter_jit(eqx.filter_value_and_grad(loss))
     with cold():
         first, _ = timed(lambda: jax.block_until_ready(gradient(model)))
-        warm, (_, slopes) = fastest(lambda: jax.block_until_ready(gradient(model)))
+        warm, (_, slopes) = fastest(lambda: jax.block_until_ready(gradient(model)), repeats=10)
         value(model)
-        alone, _ = fastest(lambda: jax.block_until_ready(value(model)))
+        alone, _ = fastest(lambda: jax.block_until_ready(value(model)), repeats=10)
     assert abs(slopes.tau_inter - (0.0070924 - 0.0368440)) < 1e-4  # from tests/reference.json
     count = sum(leaf.size for leaf in jax.tree.leaves(model))
     row = {"work": f"period and exponent with gradient in {count} parameters", "first": first}

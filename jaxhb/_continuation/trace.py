@@ -1,5 +1,7 @@
 """From the start of a branch to a `Branch`: follow it, take its spectra, locate its crossings."""
 
+import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -7,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from .._model.checks import usable_cores
 from .._stability.floquet import nothing
@@ -23,6 +26,7 @@ from .survey import Reading, Surveyor
 
 _RUN = 6  # stations that one thread surveys in a row; fixed, so results do not depend on threads
 _HALVINGS = 7
+_SMALL = 1000  # unknowns, up to which a factorisation gains little from threads
 
 
 class _Pool(ThreadPoolExecutor):
@@ -34,6 +38,16 @@ class _Pool(ThreadPoolExecutor):
                 return function(*args, **kwargs)
 
         return super().submit(call)
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _one_blas_thread(wanted: bool) -> Any:
+    """OpenBLAS's idle threads spin, and would take the cores from ours."""
+    return _thread_pools().limit(limits=1, user_api="blas") if wanted else contextlib.nullcontext()
 
 
 class Tracer:
@@ -69,7 +83,8 @@ class Tracer:
         self.joined = isinstance(backward, Station) and backward.solution is forward.solution
         self.survey.expect(forward, self.bounds)
         try:
-            with tqdm(desc="Following", unit=" points", disable=not progress, leave=False) as bar:
+            bar = tqdm(desc="Following", unit=" points", disable=not progress, leave=False)
+            with bar, _one_blas_thread(forward.point.samples.size <= _SMALL):
                 self._follow(backward, forward, step, bar)
                 self._survey(bar)
                 self._locate(bar)

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int
 
 from .._dense import invert
-from .arnoldi import Ritz
+from .arnoldi import Ritz, combine
 from .cells import POINTS
 from .monodromy import Monodromy, Taps
 from .symmetry import Symmetry
@@ -179,7 +179,7 @@ class Advance(eqx.Module):
         power, stride = Symmetry.of(self.shared.wiring).power, len(self.inverses)
         if power == 1:
             return ritz
-        vectors = (ritz.coordinates @ basis).reshape(-1, *self.shared.shape)
+        vectors = combine(ritz.coordinates, basis).reshape(-1, *self.shared.shape)
         fading = self.shared.importance[:-stride] / self.shared.importance[stride:]
         earlier, later = vectors[:, :-stride], fading * jnp.roll(vectors[:, stride:], 1, axis=2)
         overlaps = (

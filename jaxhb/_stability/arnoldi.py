@@ -24,6 +24,13 @@ class Ritz(NamedTuple):
     rounding: Any  # the absolute error that rounding may cause
 
 
+def combine(coordinates: Complex[Array, "... count capacity"], basis: Array) -> Array:
+    """`coordinates @ basis`, with no complex copy of a real basis."""
+    if jnp.iscomplexobj(basis):
+        return coordinates @ basis
+    return lax.complex(coordinates.real @ basis, coordinates.imag @ basis)
+
+
 def _start_vectors(block: int, size: int, seed: Any) -> Array:
     """Fixed and patternless, so results repeat and no symmetry hides an eigenvector."""
     return (

@@ -17,7 +17,7 @@ from jaxtyping import Array, Complex
 from .._derivatives import spoiled_unless
 from .._krylov import gmres
 from .advance import Advance
-from .arnoldi import Ritz, arnoldi
+from .arnoldi import Ritz, arnoldi, combine
 
 
 def _act(advance: Advance, vectors: Array, transposed: bool) -> Array:
@@ -48,7 +48,7 @@ def _left_vectors(
         jax.vmap(lambda ritz: found(ritz, 1e-7).all()),
     )
     ritz = Ritz(*(part[0] for part in ritz))
-    return ritz.coordinates[nearest(ritz)] @ basis[0], found(ritz, 1e-5)
+    return combine(ritz.coordinates[nearest(ritz)], basis[0]), found(ritz, 1e-5)
 
 
 def _change(advance: Advance, tangent: Advance, vectors: Array, transposed: bool) -> Array:

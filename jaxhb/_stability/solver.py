@@ -22,7 +22,7 @@ from .._model.system import DelaySystem
 from .._status import RESULTS, first_fault
 from . import ranking
 from .advance import Advance
-from .arnoldi import Ritz, arnoldi
+from .arnoldi import Ritz, arnoldi, combine
 from .cells import POINTS
 from .monodromy import Mesh, Monodromy
 from .ranking import Candidates, Goal
@@ -116,7 +116,7 @@ def _solve_families(
             advance, shape, advance.inverses.dtype, first_checks, finished, seed, advance.roots
         )
         found = each(ranking.candidates, ritz, phases, sizes.count)
-        states = jax.vmap(lambda rows, index, basis: rows[index] @ basis)
+        states = jax.vmap(lambda rows, index, basis: combine(rows[index], basis))
         importance = jnp.broadcast_to(operator.importance, operator.shape).ravel()
         vectors = states(ritz.coordinates, found.index, basis) / importance
         return found, vectors, finished(ritz), steps
