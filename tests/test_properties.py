@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from equations import assert_same_values, rightmost
-from hypothesis import HealthCheck, assume, given, seed, settings
+from hypothesis import HealthCheck, assume, example, given, seed, settings
 from hypothesis import strategies as st
 
 import jaxhb as hb
@@ -99,6 +99,7 @@ def orbit_of(model, **options):
 
 
 @property_of(rings | pairs, st.sampled_from([1e-2, 1e-4, 1e-6]))
+@example(Pair(10.156, 0.984, 0.3, 2.546, 0.984, 1.0, 0.001), 1e-4)  # both operators err alike
 def test_an_orbit_agrees_with_a_tighter_solve_within_its_error(model, tol):
     orbit = orbit_of(model, tol=tol)
     tight = hb.find_orbit(model, orbit, tol=1e-9)

@@ -134,11 +134,8 @@ class Tracer:
 
     def _start_run(self) -> None:
         """Takes the spectra of the next few stations on another thread."""
-        stations, self.waiting, survey = (
-            self.waiting[:_RUN],
-            self.waiting[_RUN:],
-            self.survey.copy(),
-        )
+        stations, self.waiting = self.waiting[:_RUN], self.waiting[_RUN:]
+        survey = self.survey.copy()
 
         def run() -> int:
             for station in stations:

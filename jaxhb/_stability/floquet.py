@@ -144,7 +144,7 @@ def _refine(
         # cure that, and compile nothing, so they are tried first.
         first = (found.steps + found.steps // 4 + 4) * (found.steps > 0)
         if not steps_tried:
-            steps_tried, stalls = True, -failed
+            steps_tried, stalls = True, -1 if failed else 0  # a failure gets this try for free
             continue
         if (step := _finer(system, base, sizes, tol, cells_tried)) is None:
             return best
