@@ -79,16 +79,16 @@ def _eliminate(matrices: Inexact[Array, "n n batch"]) -> Inexact[Array, "n n bat
     size, _, batch = matrices.shape
     places = np.arange(size)[:, None]
 
-    def pick(array: Array, index: Array, axis: int) -> Array:
-        return jnp.take_along_axis(array, index, axis, mode="promise_in_bounds")
+    def pick(array: Array, rows: Array) -> Array:
+        return jnp.take_along_axis(array, rows, 0, mode="promise_in_bounds")
 
     def step(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
         work, turns = state  # the step at which each row was the pivot
         column = lax.dynamic_index_in_dim(work, index, 1, keepdims=False)
         pivot = jnp.argmax(jnp.where(turns < 0, jnp.abs(column), -1), axis=0)
         # The column that is cleared makes room for one of the inverse.
-        row = jnp.where(places == index, 1, pick(work, pivot[None, None], 0)[0])
-        row /= pick(column, pivot[None], 0)
+        row = jnp.where(places == index, 1, pick(work, pivot[None, None])[0])
+        row /= pick(column, pivot[None])
         others = jnp.where(places == index, 0, work) - column[:, None] * row
         chosen = places == pivot
         return (jnp.where(chosen[:, None], row, others), jnp.where(chosen, index, turns)), pivot

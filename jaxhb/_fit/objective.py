@@ -44,9 +44,10 @@ class Objective:
         if orbit is None:
             return Sample(x, np.inf, np.full_like(x, np.nan), None)
         sample = self._differentiate(x, orbit)
+        if sample.usable:
+            return sample
         # A loss may need more harmonics than the orbit does, as Floquet exponents often do.
-        more = adaptive.more_harmonics(orbit._system(), orbit.harmonics)
-        if more and not sample.usable:
+        if more := adaptive.more_harmonics(orbit._system(), orbit.harmonics):
             finer = self._solve(x, orbit, more)
             if finer is not None and (retried := self._differentiate(x, finer)).usable:
                 return retried

@@ -217,9 +217,9 @@ class CoupledSystem(DelaySystem):
         return self.edges()[0] if self._additive else None
 
     def unpool(self, blocks: Array) -> Array:
-        if not self._additive:
+        if (weights := self.pooled_weights()) is None:
             return blocks
-        first, weights = self.first_edge, self.edges()[0].reshape(-1, *[1] * (blocks.ndim - 1))
+        first, weights = self.first_edge, weights.reshape(-1, *[1] * (blocks.ndim - 1))
         into = dataclasses.replace(self.wiring, sources=self.wiring.targets[first:])
         return jnp.concatenate([blocks[:first], weights * into.read(blocks[first:])])
 
