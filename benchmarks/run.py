@@ -17,7 +17,9 @@ from timing import peak_bytes
 def tasks(biftool, baseline):
     return {
         "diagram": [("diagram", "measure", biftool, baseline)],
-        "rings": [("rings", "measure", n) for n in (10, 100, 1000)],
+        "rings": [
+            ("rings", "measure", n, dense) for dense in (False, True) for n in (10, 100, 1000)
+        ],
         "simulation": [("simulation", "measure")],
         "sweep": [("sweep", "measure", baseline), ("sweep", "scaling")],
         "gradient": [("gradient", "measure")],

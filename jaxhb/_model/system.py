@@ -61,6 +61,11 @@ class Wiring(eqx.Module):
         """The taps that are not local."""
         return slice(self.nodes * self.local, None)
 
+    def only(self, taps: slice) -> "Wiring":
+        """With no taps but these."""
+        targets, sources, offsets = self.targets[taps], self.sources[taps], self.offsets[taps]
+        return dataclasses.replace(self, targets=targets, sources=sources, offsets=offsets)
+
     def read(self, values: Array) -> Array:
         """From one row per node to one row per tap."""
         if self.nodes == 1:
@@ -182,8 +187,7 @@ class CoupledSystem(DelaySystem):
 
     def _into_nodes(self, carried: Array) -> Array:
         weights = self.edges()[0].reshape(-1, *[1] * (carried.ndim - 1))
-        edges = dataclasses.replace(self.wiring, targets=self.wiring.targets[self.first_edge :])
-        return edges.deliver(weights * carried)
+        return self.wiring.only(slice(self.first_edge, None)).deliver(weights * carried)
 
     def _rates(self, x: State, own_taps: Array, drive: Array) -> State:
         def rate(index: Array, own: Array, delayed: Array, drive: Array) -> Array:

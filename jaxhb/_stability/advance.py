@@ -4,7 +4,6 @@ Several advance side by side, along a last axis of *lanes*. A cell is so little 
 code takes hardly longer for four lanes than for one.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int
 
 from .._dense import invert
+from .._model.system import Wiring
 from .arnoldi import Ritz, combine
 from .cells import POINTS
 from .monodromy import Monodromy, Taps
@@ -62,12 +62,12 @@ def _iterate(operator: Callable[[Array], Array], target: Array, accuracy: Array)
     return jnp.where(large(term), jnp.nan, total)
 
 
-def _cell_inverses(shared: Monodromy, gains: Inexact[Array, "local lanes"]) -> Array:
+def _cell_inverses(shared: Monodromy, inside: Inexact[Array, "local from to lanes"]) -> Array:
     """A local tap shorter than a cell reads the cell being solved, so it is implicit."""
     cells, nodes, dim = shared.instant.shape[:3]
-    by_node, size, lanes = shared.wiring.by_node, dim * POINTS, gains.shape[1]
+    by_node, size, lanes = shared.wiring.by_node, dim * POINTS, inside.shape[-1]
     # Axes: from component, from point, to component, to point, cell, node, lane.
-    inside = by_node(shared.local.inside[..., None] * gains[:, None, None]).transpose(1, 2, 3, 0, 4)
+    inside = by_node(inside).transpose(1, 2, 3, 0, 4)
     tapped = by_node(jnp.moveaxis(shared.local.jacobians, 0, -1)).transpose(1, 3, 2, 4, 5, 0)
     instant = (
         shared.instant.transpose(3, 2, 4, 0, 1)[:, None] * np.eye(POINTS)[:, None, :, None, None]
@@ -86,33 +86,35 @@ class Advance(eqx.Module):
     shared: Monodromy
     gains: Inexact[Array, "taps lanes"]
     inverses: Inexact[Array, "cells nodes size dim POINTS lanes"]
+    kernel: Inexact[Array, "lanes to ages from"] | None  # of the lump
 
     @classmethod
     def of(cls, shared: Monodromy, families: Int[Array, " lanes"]) -> "Advance":
-        wiring = shared.wiring
-        gains = wiring.gains(families).T
-        gains = gains.real if Symmetry.of(wiring).families == 1 else gains
-        local = gains[: wiring.remote.start]
+        def gains_of(wiring: Wiring) -> Array:
+            gains = wiring.gains(families).T
+            return gains.real if Symmetry.of(wiring).families == 1 else gains
+
+        gains, kernel = gains_of(shared.wiring), None
+        inside = shared.local.inside[..., None] * gains[: shared.wiring.remote.start, None, None]
+        if shared.lump is not None:
+            kernel = shared.lump.kernel(gains_of(shared.lump.wiring), shared.mesh.history)
+            inside = inside.at[-1].set(kernel[:, :, -1].T)
         if len(families) == 1:
-            return cls(shared, gains, _cell_inverses(shared, local))
+            return cls(shared, gains, _cell_inverses(shared, inside), kernel)
 
         def shared_by_all() -> Array:
-            return jnp.repeat(_cell_inverses(shared, local[:, :1]), len(families), axis=-1)
+            return jnp.repeat(_cell_inverses(shared, inside[..., :1]), len(families), axis=-1)
 
-        differ = jnp.any((shared.local.lags == 0)[:, None] & (local != local[:, :1]))
-        return cls(
-            shared, gains, lax.cond(differ, lambda: _cell_inverses(shared, local), shared_by_all)
-        )
+        differ = jnp.any(inside != inside[..., :1])
+        inverses = lax.cond(differ, lambda: _cell_inverses(shared, inside), shared_by_all)
+        return cls(shared, gains, inverses, kernel)
 
     def evolve(self, past: Inexact[Array, "history nodes dim POINTS lanes"]) -> Array:
         """The history, and the cells that follow it."""
         shared, wiring = self.shared, self.shared.wiring
         history, nodes, dim, _ = shared.shape
         lanes, cells, remote = past.shape[-1], len(self.inverses), wiring.remote
-        local = slice(remote.start)
-        edges = dataclasses.replace(
-            wiring, targets=wiring.targets[remote], sources=wiring.sources[remote]
-        )
+        local, edges = slice(remote.start), wiring.only(remote)
         read_by_edges, gains = shared.remote.jacobians.shape[3], self.gains[:, None, None]
 
         def delayed(values: Array, index: Array, taps: Taps, which: slice) -> Array:
@@ -139,6 +141,9 @@ class Advance(eqx.Module):
 
             # The cell being solved still holds zeros, so short taps read only what is known.
             own = delayed(values, index, shared.local, local)
+            if self.kernel is not None:
+                window = lax.dynamic_slice_in_dim(values, index, history + 1)[:, 0]
+                own = own.at[-1, 0].set(jnp.einsum("afl,ltaf->tl", window, self.kernel))
             known = _project(shared.scheme.inflow.T[None], previous)
             known += _act(on_local, own.reshape(nodes, wiring.local * dim, POINTS, lanes))
             if len(inside):

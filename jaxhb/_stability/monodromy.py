@@ -16,7 +16,9 @@ from jaxtyping import Array, Float
 from .._balance import fourier
 from .._balance.equations import Cycle, Jacobians, jacobians, pooled_jacobians
 from .._model.system import DelaySystem, Wiring
+from . import lumping
 from .cells import POINTS, Scheme, make_scheme, projections
+from .lumping import Lump
 from .symmetry import Symmetry, unfold
 
 
@@ -56,6 +58,7 @@ class Monodromy(eqx.Module):
     instant: Float[Array, "cells nodes dim dim POINTS"]  # times the width of a cell
     local: Taps
     remote: Taps
+    lump: Lump | None  # if there is one, the last local tap reads the drive that it gives
     remembered: Array  # 0 on the part of the history that nothing reads
     importance: Array  # a state holds the history times this
     accuracy: Array  # of the iteration within a cell
@@ -72,7 +75,8 @@ class Monodromy(eqx.Module):
         scheme = jax.tree.map(lambda *pair: jnp.asarray(np.stack(pair))[lower], *schemes)
         width = cycle.period / mesh.cells
         factor = width * (scale / scale[:, None])[..., None]
-        weights = system.pooled_weights() if system.wiring.nodes > 1 else None
+        lumped = lumping.pays(system, mesh.history)
+        weights = system.pooled_weights() if lumped or system.wiring.nodes > 1 else None
         sampled = (jacobians if weights is None else pooled_jacobians)(system, cycle)
         projected = (_on_cells(factor * part, scheme.filters, mesh.cells) for part in sampled)
         wiring, (instant, tapped) = unfold(system.wiring, Jacobians(*projected))
@@ -84,7 +88,15 @@ class Monodromy(eqx.Module):
         shifts, first = projections(scheme, delays - lags), wiring.remote.start
         local = Taps(lags[:first], shifts[:first], tapped[:, :first])
         remote = Taps(lags[first:], shifts[first:], tapped[:, first:])
-        if weights is not None:
+        lump = None
+        if weights is not None and lumped:
+            edges, kept = slice(wiring.own, None), slice(wiring.own + 1)
+            lump = Lump(
+                wiring.only(edges), lags[edges], weights[:, None, None, None] * shifts[edges]
+            )
+            wiring = wiring.only(kept)
+            local = Taps(lags[kept].at[-1].set(0), shifts[kept].at[-1].set(0), tapped)
+        elif weights is not None:
             weighted = weights[:, None, None, None] * remote.projections
             remote = Taps(remote.lags, weighted, remote.jacobians[..., :1, :])
         # A wave's eigenvalue is read from two strides of its eigenvector.
@@ -92,10 +104,20 @@ class Monodromy(eqx.Module):
         needed = np.arange(mesh.history)[::-1] <= lags.max(initial=least)
         remembered = needed[:, None, None, None] * scheme.used
         accuracy = lax.stop_gradient(jnp.clip(0.1 * tol * width, 1e-14, 1e-5))
-        pooled = weights is not None
+        pooled = weights is not None and not lumped
         importance = jnp.ones((mesh.history, 1, 1, 1))
         return cls(
-            wiring, scheme, instant, local, remote, remembered, importance, accuracy, mesh, pooled
+            wiring,
+            scheme,
+            instant,
+            local,
+            remote,
+            lump,
+            remembered,
+            importance,
+            accuracy,
+            mesh,
+            pooled,
         )
 
     def balanced(self) -> "Monodromy":
@@ -111,6 +133,9 @@ class Monodromy(eqx.Module):
             remote = remote.max() * jnp.abs(self.remote.projections).max(axis=(1, 2, 3))
         lags = jnp.concatenate([self.local.lags, self.remote.lags])
         by_age = jnp.zeros(self.mesh.history).at[lags].add(jnp.concatenate([local, remote]))
+        if self.lump is not None:
+            weights = jnp.abs(self.lump.projections).max(axis=(1, 2, 3))
+            by_age = by_age.at[self.lump.lags].add(local[-1] * weights)
         influence = self.mesh.cells * jnp.cumsum(by_age[::-1])
         importance = jnp.clip(100 * influence, 1e-30, 1).at[-2 * len(self.instant) :].set(1)
         return dataclasses.replace(self, importance=importance[:, None, None, None])

@@ -1,0 +1,74 @@
+"""Rings with so many edges that they are summed, against the same edges taken one by one."""
+
+import jax
+import numpy as np
+import pytest
+from equations import assert_same_values, rightmost
+
+import jaxhb as hb
+from jaxhb._stability import lumping
+
+slow = pytest.mark.slow
+
+
+class EdgeByEdge(hb.models.WilsonCowan):
+    """The default coupling, written so that it is not recognised."""
+
+    def coupling(self, own, other):
+        return other[0]
+
+
+def directed_ring(node, strength, n=30):
+    random = np.random.default_rng(0)
+    weights, delays = random.uniform(-0.3, 1, n), random.uniform(0, 1.5, n)
+    delays[:4] = 0, 0, 1e-3, 0.02  # these act within a cell
+    return hb.Ring(node, strength * weights / weights.sum(), delays=delays)
+
+
+def mirrored_ring(node, strength, n=60):
+    return hb.Ring(node, np.full(n, strength / n), 4 / n)
+
+
+@pytest.fixture
+def summed(monkeypatch):
+    """Fails a test in which no operator summed its edges."""
+    choices, pays = [], lumping.pays
+    monkeypatch.setattr(lumping, "pays", lambda *a: choices.append(pays(*a)) or choices[-1])
+    yield
+    assert any(choices)
+
+
+def test_a_directed_ring_has_the_exponents_of_its_network(summed):
+    ring = directed_ring(hb.models.FiringRate(beta=10.0), -0.4, n=18)
+    orbit = hb.find_orbit(ring)
+    whole = hb.find_orbit(ring.to_network(), orbit)
+    by_mode, together = hb.floquet(orbit), hb.floquet(whole, count=8)
+    assert_same_values(rightmost(together, 8), by_mode.multipliers, 1e-5)
+    assert_same_values(rightmost(by_mode, 7), together.multipliers, 1e-5)
+
+
+@slow
+@pytest.mark.parametrize("ring", [directed_ring, mirrored_ring])
+def test_every_mode_of_an_orbit_and_of_a_steady_state(ring, summed):
+    rings = [ring(node(tau=1.5), 0.2) for node in (hb.models.WilsonCowan, EdgeByEdge)]
+    for analyse in (
+        lambda model: hb.floquet(hb.find_orbit(model), count=2),
+        lambda model: hb.characteristic_roots(hb.find_equilibrium(model, 0.2), count=4),
+    ):
+        fast, plain = map(analyse, rings)
+        assert np.isfinite(plain.leading).all()
+        np.testing.assert_allclose(fast.exponents.real, plain.exponents.real, atol=1e-6)
+
+
+@slow
+def test_the_gradient_of_a_mode_matches_finite_differences(summed):
+    guess = hb.find_orbit(directed_ring(hb.models.FiringRate(beta=10.0), -0.4, n=20))
+    names = "delays[2]", "delays[7]", "weights[5]"
+    start = np.r_[guess.model.delays[2], guess.model.delays[7], guess.model.weights[5]]
+
+    def leading(values):
+        model = hb.with_parameters(guess.model, dict(zip(names, values, strict=True)))
+        return hb.floquet(hb.find_orbit(model, guess), count=1).leading[3]
+
+    slopes = [(leading(start + step) - leading(start - step)) / 2e-4 for step in 1e-4 * np.eye(3)]
+    np.testing.assert_allclose(jax.jit(jax.grad(leading))(start), slopes, atol=1e-5)
