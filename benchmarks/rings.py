@@ -14,12 +14,16 @@ def all_to_all(n):
     return hb.Ring(hb.models.WilsonCowan(tau=1.5), weights, 4 / n)
 
 
-def check(orbit, spectrum, mode):
-    """The determinant, which shares no discretisation with `floquet`, has its root there too."""
-    sides = spectrum.exponents[mode, 0] + np.array([-1e-4, 1e-4])
-    phase, log_abs = hb.floquet_determinant(orbit, sides, mode=mode)
-    left, right = phase * np.exp(log_abs - log_abs.max())
-    assert abs(1e-4 * (left + right) / (right - left)) < TOL
+def checked(work, first, warm, orbit, spectrum):
+    """The row, if the determinant, which shares no discretisation with `floquet`, agrees."""
+    row = {"work": work, "first": first, "warm": warm, "peak_bytes": peak_bytes()}
+    finer, n = hb.find_orbit(orbit.model, orbit, tol=1e-9), orbit.model.n
+    for mode in (1, n // 3, n // 2):
+        sides = spectrum.exponents[mode, 0] + np.array([-1e-4, 1e-4])
+        phase, log_abs = hb.floquet_determinant(finer, sides, mode=mode)
+        left, right = phase * np.exp(log_abs - log_abs.max())
+        assert abs(1e-4 * (left + right) / (right - left)) < TOL
+    return row
 
 
 def measure(n, dense):
@@ -31,8 +35,16 @@ def measure(n, dense):
     with cold():
         first, (warm, spectrum) = timed(work)[0], fastest(work)
     name = f"{'all-to-all ' * dense}ring of {n}: orbit and all modes"
-    row = {"work": name, "first": first, "warm": warm, "peak_bytes": peak_bytes()}
-    finer = hb.find_orbit(ring, tol=1e-9)
-    for mode in (1, n // 3, n // 2):
-        check(finer, spectrum, mode)
-    return [row]
+    return [checked(name, first, warm, hb.find_orbit(ring, tol=TOL), spectrum)]
+
+
+def wave(n):
+    ring = hb.models.wilson_cowan_ring(n)
+    orbit = hb.find_orbit(ring, wave=1, tol=TOL)
+
+    def work():
+        return hb.floquet(orbit, count=1, tol=TOL)
+
+    with cold():
+        first, (warm, spectrum) = timed(work)[0], fastest(work)
+    return [checked(f"wave 1 of a ring of {n}: all modes", first, warm, orbit, spectrum)]

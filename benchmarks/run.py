@@ -20,6 +20,7 @@ def tasks(biftool, baseline):
         "rings": [
             ("rings", "measure", n, dense) for dense in (False, True) for n in (10, 100, 1000)
         ],
+        "waves": [("rings", "wave", n) for n in (7, 20, 50)],
         "simulation": [("simulation", "measure")],
         "sweep": [("sweep", "measure", baseline), ("sweep", "scaling")],
         "gradient": [("gradient", "measure")],

@@ -100,7 +100,7 @@ class Surveyor:
 
     def _reach(self, station: Station) -> float:
         own = station.solution.longest_delay / station.point.cycle.period
-        return max(self.reach, own, 1.9 * (self.correct.system.wiring.nodes == 1))
+        return max(self.reach, own, 0.95 * sizing.spare_reach(self.correct.system))
 
     def _sizes(self, station: Station) -> Sizes:
         system, solution = self.correct.system, station.solution

@@ -30,7 +30,7 @@ from .find_equilibrium import find_equilibrium
 
 _PERIOD_FACTORS = (1.0, 0.87, 1.15, 0.75, 1.33)
 _ROUGH = 1e-3
-_MOST_PHASES = 12  # with more, a wave's stability costs far more than the whole search
+_MOST_PHASES = 24  # with more, a wave's stability costs far more than the whole search
 
 
 def search_wave(

@@ -5,6 +5,7 @@ code takes hardly longer for four lanes than for one.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -184,9 +185,9 @@ class Advance(eqx.Module):
         power, stride = Symmetry.of(self.shared.wiring).power, len(self.inverses)
         if power == 1:
             return ritz
-        vectors = combine(ritz.coordinates, basis).reshape(-1, *self.shared.shape)
-        fading = self.shared.importance[:-stride] / self.shared.importance[stride:]
-        earlier, later = vectors[:, :-stride], fading * jnp.roll(vectors[:, stride:], 1, axis=2)
+        shape = 2 * stride, *self.shared.shape[1:]
+        vectors = combine(ritz.coordinates, basis[:, -math.prod(shape) :]).reshape(-1, *shape)
+        earlier, later = vectors[:, :stride], jnp.roll(vectors[:, stride:], 1, axis=2)
         overlaps = (
             jnp.sum(earlier.conj() * other, axis=(1, 2, 3, 4)) for other in (later, earlier)
         )

@@ -76,14 +76,15 @@ class Monodromy(eqx.Module):
         width = cycle.period / mesh.cells
         factor = width * (scale / scale[:, None])[..., None]
         lumped = lumping.pays(system, mesh.history)
-        weights = system.pooled_weights() if lumped or system.wiring.nodes > 1 else None
+        phases = Symmetry.of(system.wiring).phases
+        weights = system.pooled_weights() if lumped or system.wiring.nodes * phases > 1 else None
         sampled = (jacobians if weights is None else pooled_jacobians)(system, cycle)
         projected = (_on_cells(factor * part, scheme.filters, mesh.cells) for part in sampled)
         wiring, (instant, tapped) = unfold(system.wiring, Jacobians(*projected))
         delays = system.delays() / width
-        if wiring.nodes != system.wiring.nodes:
+        if phases > 1:
             both = delays[: wiring.own], delays[wiring.own :]
-            delays = jnp.concatenate([jnp.tile(part, wiring.nodes) for part in both])
+            delays = jnp.concatenate([jnp.tile(part, phases) for part in both])
         lags = jnp.clip(jnp.floor(delays).astype(int), 0, mesh.history - 1)
         shifts, first = projections(scheme, delays - lags), wiring.remote.start
         local = Taps(lags[:first], shifts[:first], tapped[:, :first])
@@ -97,7 +98,7 @@ class Monodromy(eqx.Module):
             wiring = wiring.only(kept)
             local = Taps(lags[kept].at[-1].set(0), shifts[kept].at[-1].set(0), tapped)
         elif weights is not None:
-            weighted = weights[:, None, None, None] * remote.projections
+            weighted = jnp.tile(weights, phases)[:, None, None, None] * remote.projections
             remote = Taps(remote.lags, weighted, remote.jacobians[..., :1, :])
         # A wave's eigenvalue is read from two strides of its eigenvector.
         least = 2 * len(instant) - 1 if Symmetry.of(wiring).power > 1 else 0

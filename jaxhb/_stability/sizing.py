@@ -23,6 +23,7 @@ MAX_CELLS = 8192
 _HARMONICS_PER_CELL = 4  # at which cells and harmonics err about equally
 # An orbit with fewer gets the cells for this many: they cost less than compiling a second try.
 FEWEST_HARMONICS = 64
+_FEW_PHASES = 8
 
 
 def _round_up(value: float, multiple: int) -> int:
@@ -49,6 +50,12 @@ def choose_sizes(
     return Sizes(Mesh(cells, history), max(capacity, 2 * CHUNK), block, count)
 
 
+def spare_reach(system: DelaySystem) -> float:
+    """On a small system a longer history costs little, and saves a compilation for each delay."""
+    few = system.wiring.nodes == 1 and Symmetry.of(system.wiring).phases <= _FEW_PHASES
+    return 2.0 * few
+
+
 def sizes_for(
     system: DelaySystem,
     base: Base,
@@ -65,8 +72,7 @@ def sizes_for(
     if system.wiring.nodes > 1:
         # Several nodes get fewer harmonics for the same `tol`, and need no fewer cells.
         return choose_sizes(system, 4 / 3 * harmonics, slack * reach, extent.radians, count)
-    # For one node a longer history costs little, and saves a compilation for each delay.
-    reach, harmonics = max(slack * reach, 2.0), max(harmonics, fewest)
+    reach, harmonics = max(slack * reach, spare_reach(system)), max(harmonics, fewest)
     return choose_sizes(system, harmonics, reach, extent.radians, count)
 
 

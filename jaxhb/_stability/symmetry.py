@@ -67,9 +67,13 @@ def unfold(wiring: Wiring, parts: Jacobians) -> tuple[Wiring, Jacobians]:
     phases, taps = symmetry.phases, len(wiring.sources)
     if phases == 1:
         return wiring, parts
-    own = wiring.own
-    rows = np.arange(phases * taps).reshape(phases, taps)
-    target, tap = np.divmod(np.concatenate([rows[:, :own].ravel(), rows[:, own:].ravel()]), taps)
+
+    def own_first(count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The node and the place in it of each row, when every node has `count` rows."""
+        halves = np.split(np.arange(phases * count).reshape(phases, count), [wiring.own], axis=1)
+        return np.divmod(np.concatenate(halves, axis=None), count)
+
+    target, tap = own_first(taps)
     offsets = jnp.asarray(wiring.offsets)[tap]
     sources = (target + offsets * (symmetry.wave // symmetry.families)) % phases
     instant, tapped = (
@@ -78,4 +82,4 @@ def unfold(wiring: Wiring, parts: Jacobians) -> tuple[Wiring, Jacobians]:
     unfolded = dataclasses.replace(
         wiring, targets=jnp.asarray(target), sources=sources, offsets=offsets, nodes=phases
     )
-    return unfolded, Jacobians(instant[:, :, 0], tapped[:, target, tap])
+    return unfolded, Jacobians(instant[:, :, 0], tapped[:, *own_first(tapped.shape[2])])
