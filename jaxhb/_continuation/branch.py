@@ -163,7 +163,7 @@ class Branch(Outcome):
         if not self.ok:
             lines.append(f"Incomplete: {self.result.message}")
         if unknown := np.count_nonzero(self.point_results):
-            lines.append(f"At {unknown} of the points the exponents did not reach `tol`.")
+            lines.append(f"At {unknown} of the points the exponents are not known to `tol`.")
         if not self.bifurcations:
             return "\n".join([*lines, "No bifurcations found" + " so far" * (not self.ok)])
         lines.append(f"{self.parameter:>14}  {'kind':<15}  mode  {'error':>7}  stability")

@@ -19,6 +19,7 @@ from .._model.checks import check_count, check_tolerance
 from .._model.graphs import Ring
 from .._model.reduction import as_system
 from .._model.system import DelaySystem
+from .._simulation.patterns import classify
 from .._simulation.simulate import Simulation
 from .._stability import sizing
 from .._stability.floquet import COUNT, check_single
@@ -27,6 +28,8 @@ from .._status import RESULTS, SolveError, is_traced
 from . import guesses
 from .settle import returns, settle
 from .waves import search_wave
+
+_LATER_PATIENCE = 0.2  # a start far from the model's own scale can be very stiff
 
 
 def find_orbit(
@@ -191,9 +194,9 @@ def _from_other(request: _Request, guess: Any) -> _Found:
         seed = functools.partial(find_orbit, guess=start, tol=1e-3, throw=False)
         cycle = search_wave(model, request.wave, start, seed)
         return _Found(RESULTS.no_wave, request.wave) if cycle is None else request.from_cycle(cycle)
-    failures = []
+    failures: list[RESULTS] = []
     for start in starts:
-        found = _from_history(request, start)
+        found = _from_history(request, start, _LATER_PATIENCE if failures else 1.0)
         if not isinstance(found.outcome, RESULTS):
             return found
         failures.append(found.outcome)
@@ -212,7 +215,7 @@ def _sampled(model: Any, function: Any, period: Any) -> Cycle:
     return Cycle(samples, float(period))
 
 
-def _from_history(request: _Request, start: np.ndarray) -> _Found:
+def _from_history(request: _Request, start: np.ndarray, patience: float) -> _Found:
     model = request.model
     simulated = as_system(model, 0 if len(start) == 1 or request.wave is not None else None)
     last = _Found(RESULTS.not_periodic, request.wave or 0)
@@ -237,7 +240,7 @@ def _from_history(request: _Request, start: np.ndarray) -> _Found:
         return bool(np.all(values.raw[:, 0].real <= values.errors[:, 0]))
 
     start = np.broadcast_to(start[: simulated.wiring.nodes], simulated.shape)
-    outcome = settle(simulated, start, polish, attracts)  # this sets `last`
+    outcome = settle(simulated, start, polish, attracts, patience)  # this sets `last`
     return _Found(outcome, last.wave)
 
 
@@ -263,8 +266,6 @@ def _from_simulation(request: _Request, simulation: Simulation) -> _Found:
         laps = (
             list(returns(signal, edges[first], edges[last], last - first)) if last > first else []
         )
-        if not laps and last == count and first and _at_rest(signal(edges[first:last])):
-            return _Found(RESULTS.steady_state, request.wave or 0)
         closest = min((lap.distance for lap in laps), default=0)
         for lap in [lap for lap in laps if lap.distance < 10 * closest + 1e-5][:3]:
             found = request.from_cycle(lap.cycle)
@@ -272,11 +273,8 @@ def _from_simulation(request: _Request, simulation: Simulation) -> _Found:
                 return found
             if found.outcome.code == RESULTS.steady_state:  # type: ignore[union-attr]
                 failure = found
-    return failure
-
-
-def _at_rest(states: np.ndarray) -> bool:
-    return bool(np.all(np.ptp(states, axis=0) <= 1e-6 * np.abs(states).max()))
+    at_rest = classify(simulation).kind == "rest"
+    return failure._replace(outcome=RESULTS.steady_state) if at_rest else failure
 
 
 def _finish(model: Any, found: _Found, harmonics: int | None, tol: float, throw: bool) -> Orbit:

@@ -9,13 +9,16 @@ import numpy as np
 from .._balance.equations import Cycle
 from .._balance.linear import is_dense
 from .._balance.newton import Solution
+from .._model.checks import delays_of
 from .._model.system import DelaySystem
 from .._simulation.recurrence import Recurrence
 from .._simulation.stepping import Stretch, stretches
+from .._simulation.tolerance import RIPPLE
 from .._status import RESULTS
 
 _SETTLED = 1e-5  # a return this close shows that the simulation has reached the orbit
 _NEAR = 0.1
+_TIGHT, _LOOSE = 1e-8, 1e-5  # `rtol` for a small system and for a large one
 _WINDOW = 6000  # steps in which to look for a return
 _MAX_STEPS = 150_000
 _MAX_WORK = 6e7  # steps times taps
@@ -39,7 +42,7 @@ def returns(signal: Callable, start: float, end: float, steps: int) -> Iterator[
     if not moving.any():
         return
     weights = np.divide(1, ranges, out=np.zeros_like(ranges), where=moving)
-    watched = np.linspace(0, values.shape[1] - 1, min(values.shape[1], 32)).astype(int)
+    watched = slice(None, None, math.ceil(values.shape[1] / 32))
     watch: Any = lambda times: signal(times, watched) * weights  # noqa: E731
     recurrence = Recurrence(watch, start, end, max(4 * steps, 2048))
     for rough in recurrence.near_returns()[:16]:
@@ -50,7 +53,10 @@ def returns(signal: Callable, start: float, end: float, steps: int) -> Iterator[
         lap = signal(end - lag + lag * np.arange(count + 1) / count)
         # Spreading the gap over the lap keeps it out of the high harmonics.
         closed = lap - np.linspace(0, 1, count + 1)[:, None, None] * (lap[-1] - lap[0])
-        yield Return(Cycle(np.moveaxis(closed[:-1], 0, -1), lag), distance, distance < early)
+        # A dying oscillation repeats closely only when measured against its earlier size.
+        share = np.clip((np.ptp(lap, axis=0) * weights).max(), 1e-300, 1)
+        cycle = Cycle(np.moveaxis(closed[:-1], 0, -1), lag)
+        yield Return(cycle, distance / share, distance < early)
 
 
 def _hermite(ts: np.ndarray, ys: np.ndarray, rates: np.ndarray) -> Callable:
@@ -83,19 +89,23 @@ def settle(
     start: np.ndarray,
     polish: Callable[[Cycle], Solution | None],
     attracts: Callable[[Solution], bool],
+    patience: float,
+    rtol: float | None = None,
 ) -> Solution | RESULTS:
     """Simulates from a constant history until it is clear which orbit it tends to, if any.
 
     Slow modes make the last digits expensive, so Newton's method takes over as soon as it can. It
     could then land on an unstable orbit that the simulation only passes, which `attracts` tests.
+    `patience` is the share of the usual limit on steps to allow.
     """
     size, taps = math.prod(system.shape), len(system.wiring.sources)
     cheap = is_dense((*system.shape, 225))
-    limit = max(4000, min(_MAX_STEPS, _MAX_WORK / (taps + size), _MAX_VALUES / size))
+    limit = max(4000, patience * min(_MAX_STEPS, _MAX_WORK / (taps + size), _MAX_VALUES / size))
     kept: list[Stretch] = []
     closest_failure = np.inf
     steps, next_look, last_range = 0, 500.0, np.inf
-    rtol = 1e-8 if cheap else 1e-5
+    rtol = rtol or (_TIGHT if cheap else _LOOSE)
+    longest_delay = np.max(np.asarray(delays_of(system)), initial=0)
     for stretch in stretches(system, start, rtol=rtol):
         if stretch.result != RESULTS.successful:
             return stretch.result
@@ -106,13 +116,16 @@ def settle(
         ts, ys, rates = (
             np.concatenate(part)[-(steps // 2) :] for part in list(zip(*kept, strict=True))[:3]
         )
-        kept, next_look = [Stretch(ts, ys, rates, stretch.result)], 1.5 * steps
+        kept, next_look = [stretch._replace(ts=ts, ys=ys, rates=rates)], 1.5 * steps
         window = slice(-max(_WINDOW, steps // 8), None)
-        # At rest the integrator's own error keeps up a small ripple.
-        if np.all(np.ptp(ys[window], axis=0) <= rtol**0.75 * np.abs(ys[-1])):
+        ripple = RIPPLE * stretch.allowed
+        if np.all(np.ptp(ys[window], axis=0) <= ripple) and np.ptp(ts[window]) > longest_delay:
+            if rtol > _TIGHT:  # so large a ripple could hide a small oscillation
+                return settle(system, start, polish, attracts, patience, _TIGHT)
             return RESULTS.steady_state
         signal = _hermite(ts[window], ys[window], rates[window])
-        found = list(returns(signal, ts[window][0], ts[-1], len(ts[window])))
+        laps = returns(signal, ts[window][0], ts[-1], len(ts[window]))
+        found = [lap for lap in laps if np.any(np.ptp(lap.cycle.samples, axis=-1) > ripple)]
         settled = [lap for lap in found if lap.distance < _SETTLED][:1]
         near = [lap for lap in found if lap.distance < _NEAR and lap.approaching]
         # A torus has near returns without end, so each must be much closer than the last to fail.

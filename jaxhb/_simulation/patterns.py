@@ -10,6 +10,7 @@ from .._status import SolveError, is_traced
 from .recurrence import Recurrence
 from .simulate import Simulation
 from .tape import Tape
+from .tolerance import RIPPLE
 
 _MOST_STEPS = 2**15
 _SIGNALS = 8
@@ -80,13 +81,19 @@ def classify(simulation: Simulation, *, tol: float = 1e-2) -> Pattern:
 
     early, late = (_range(tape, *half) for half in np.linspace(start, end, 3)[[[0, 1], [1, 2]]])
     final = np.abs(tape(end))
-    noise = 100 * (np.reshape(simulation.atol, final.shape) + simulation.rtol * final).max(axis=0)
+    atol, level = np.reshape(simulation.atol, final.shape).max(axis=0), final.max(axis=0)
+    ripple = RIPPLE * (atol + simulation.rtol * level)
     travelled = np.ptp(whole.coefficients[:, :, 0], axis=0).max(axis=0)
-    resting = (late <= noise) | ((late < tol / 10 * travelled) & (late < early / 2))
+    sizes = np.maximum(travelled, level)
+    unseen = np.clip(tol * sizes, 100 * atol, ripple)
+    resting = (late <= unseen) | ((late < tol / 10 * travelled) & (late < early / 2))
     if resting.all():
-        sizes = np.maximum(np.maximum(travelled, final.max(axis=0)) / 10, noise / tol)
+        sizes = np.maximum(sizes / 10, unseen / tol)
         return Pattern("rest", clusters=_groups(tape(np.array([end])) / sizes, tol))
+    if (resting | (late <= ripple)).all():
+        return Pattern("undecided", reason="the motion may be the integrator's error; lower `rtol`")
 
+    noise = ripple / 10
     scaled = tape.coefficients * np.where(resting, 0, 1 / np.maximum(late, noise))
     tape = dataclasses.replace(tape, coefficients=scaled)
     recurrence = Recurrence(_sketch(tape), start, end, max(4 * (count - first), 2048))

@@ -58,6 +58,7 @@ class Stretch(NamedTuple):
     ts: np.ndarray  # (n,)
     ys: np.ndarray  # (n, nodes, dim)
     rates: np.ndarray  # (n, nodes, dim)
+    allowed: np.ndarray  # (nodes, dim): the error that the last step could make
     result: RESULTS
 
 
@@ -75,14 +76,14 @@ def stretches(
     for tape, now in run(system, past, tolerance, _END_OF_TIME, 2**62, _STRETCH):
         ts, ys = tape.edges[1:], tape.coefficients.sum(axis=2)
         rates = np.arange(TERMS) @ tape.coefficients / np.diff(tape.edges)[:, None, None]
+        allowed = tolerance.absolute(np.asarray(now.peak)) + rtol * np.abs(np.asarray(now.y))
         result = RESULTS(int(now.code))
         if result == RESULTS.blow_up and float(now.t) > np.sqrt(_END_OF_TIME):
             result = RESULTS.drifting  # only steady growth allows steps so long
         elif result == RESULTS.successful:
-            noise = tolerance.absolute(np.asarray(now.peak))
-            still = (np.ptp(ys, axis=0) <= 4 * (noise + rtol * np.abs(ys[-1]))).all()
+            still = (np.ptp(ys, axis=0) <= 4 * allowed).all()
             if ts[-1] >= _END_OF_TIME or (still and ts[-1] - ts[0] > span):
                 result = RESULTS.steady_state
-        yield Stretch(ts, ys, rates, result)
+        yield Stretch(ts, ys, rates, allowed, result)
         if result != RESULTS.successful:
             return

@@ -15,6 +15,9 @@ from .._status import is_traced
 _OF_OWN_PEAK = 1e-3  # times rtol
 _OF_ANY_PEAK = 1e-17  # a component that is only rounding error must not stall the run
 TINY = 1e-290
+# At rest the steps grow until they are barely stable. Where the approach to rest is a spiral, that
+# keeps up a ripple of as much as this many times the error allowed in a step.
+RIPPLE = 1000
 
 
 class Tolerance(eqx.Module):
