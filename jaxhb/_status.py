@@ -123,7 +123,7 @@ class RESULTS(enum.IntEnum):
     unbounded_period = (
         21,
         "The period keeps growing while the parameter stands still: the branch approaches a "
-        "homoclinic orbit, which is its end.",
+        "homoclinic orbit, or slows to a halt. That is its end.",
     )
     unbounded_state = (
         22,

@@ -100,7 +100,7 @@ def _weighted_circulants(
     count = rows.shape[-1]
     wide = jnp.einsum("...eabi,...ed->...abid", weights, jnp.tile(rows, 2))
     # Row i must turn by i places, which is what reading it with a row length one short does.
-    flat = wide.reshape(*wide.shape[:-2], -1)[..., count : 2 * count * count]
+    flat = wide.reshape(*wide.shape[:-2], 2 * count * count)[..., count:]
     turned = flat.reshape(*wide.shape[:-1], 2 * count - 1)[..., :count]
     return jnp.swapaxes(turned, -3, -2)
 

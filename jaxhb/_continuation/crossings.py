@@ -12,6 +12,7 @@ from .curve import Arc, Metric, difference
 from .survey import Reading, Surveyor
 
 _DEEP = 3.0  # real parts below minus this, per period, all count as the same
+_REAL = 1 - 1e-12  # the cosine of the angle of a positive multiplier
 
 
 class Bracket(NamedTuple):
@@ -78,6 +79,28 @@ def suspicious(readings: list[Reading], metric: Metric) -> list[int]:
     hidden = (reals[:-1] * reals[1:] > 0) & (lowest < 0) & (sag > 8 * noise[1:, None])
     solved = np.array([r.found.code == RESULTS.successful for r in readings])
     return np.flatnonzero(hidden.any(axis=1) & solved[:-1] & solved[1:]).tolist()
+
+
+def flipped(readings: list[Reading]) -> list[int]:
+    """The intervals in which a real unstable multiplier changes sign.
+
+    It must then have passed both 1 and -1, however briefly it was between them.
+    """
+
+    def census(reading: Reading) -> np.ndarray:
+        """For each family, how many multipliers are unstable; above 1; and below -1."""
+        rows = []
+        for ladder in reading.ladders:
+            unstable = ladder.exponents[ladder.exponents.real > 0]
+            cosines = np.cos(unstable.imag * reading.station.point.cycle.period)
+            rows.append([len(unstable), np.sum(cosines > _REAL), np.sum(cosines < -_REAL)])
+        return np.array(rows)
+
+    if len(readings) < 2:
+        return []
+    changes = np.diff([census(reading) for reading in readings], axis=0)
+    hidden = (changes[..., 0] == 0) & (changes[..., 1:] % 2).all(axis=-1)
+    return np.flatnonzero(hidden.any(axis=1)).tolist()
 
 
 def brackets(readings: list[Reading]) -> Iterator[Bracket]:

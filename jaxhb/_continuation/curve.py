@@ -76,8 +76,13 @@ class Metric:
         scales = [station.solution.estimate.scale for station in stations]
         return self.suited_to(scales, [station.tangent for station in stations])
 
-    def including(self, station: Station) -> "Metric":
-        return Metric(np.maximum(self.scale, station.solution.estimate.scale), self.unit)
+    def including(self, station: Station, start: Station) -> "Metric":
+        scale = np.maximum(self.scale, station.solution.estimate.scale)
+        if station.resolution > 1:
+            # A slow component may hardly swing, and still drift far along the branch.
+            drift = station.point.samples.mean(axis=2) - start.point.samples.mean(axis=2)
+            scale = np.maximum(scale, 2 * np.abs(drift).max(axis=0))
+        return Metric(scale, self.unit)
 
 
 def difference(first: Point, second: Point) -> Point:

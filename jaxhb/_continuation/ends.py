@@ -41,7 +41,7 @@ class Lookout:
             return [closing], End("closed-loop", closing.value)
         if junction := self._junction(here, new):
             return junction
-        if self._lingers(here, new):
+        if self._lingers(here, new) or self._stalls(here, new):
             return [new], End("failure", new.value, RESULTS.unbounded_period)
         if self._escapes(here, new):
             return [new], End("failure", new.value, RESULTS.unbounded_state)
@@ -75,6 +75,12 @@ class Lookout:
             return False
         before, after = (_slowest(station.point, self.metric) for station in (here, new))
         return after < 1e-5 or after < min(1e-2, before * np.exp(-2 * longer))
+
+    def _stalls(self, here: Station, new: Station) -> bool:
+        """Whether the whole orbit slows to a halt, as a rotating wave does before it reverses."""
+        longer = new.point.log_period - here.point.log_period
+        slow = new.resolution > 1 and new.point.cycle.period > 100 * self.start.point.cycle.period
+        return bool(slow and abs(new.value - here.value) < 1e-3 * longer * self.metric.unit)
 
     def hopf_ahead(self, here: Station) -> End | None:
         """A ring's repeated Hopf point is too singular to pass, and shows as a failure."""

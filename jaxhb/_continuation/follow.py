@@ -42,7 +42,7 @@ class Follower:
         for number in range(self.max_points or MAX_POINTS):
             if self._leaves(here):
                 break
-            self.metric = lookout.metric = self.metric.including(here)
+            self.metric = lookout.metric = self.metric.including(here, self.start)
             new = self._next(before, here)
             if isinstance(new, RESULTS):
                 self.end = lookout.hopf_ahead(here) or End("failure", here.value, new)

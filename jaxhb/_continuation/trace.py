@@ -25,7 +25,8 @@ from .follow import Follower
 from .survey import Reading, Surveyor
 
 _RUN = 6  # stations that one thread surveys in a row; fixed, so results do not depend on threads
-_HALVINGS = 7
+_HALVINGS = 7  # of a step that may hide crossings
+_SURE_HALVINGS = 25  # of one that does
 _SMALL = 1000  # unknowns, up to which a factorisation gains little from threads
 
 
@@ -160,10 +161,15 @@ class Tracer:
         self.readings = [list(map(self._reading, piece)) for piece in pieces]
         for readings in self.readings:
             for _ in range(_HALVINGS):
-                self._halve(readings, bar)
+                self._halve(readings, crossings.suspicious(readings, self.metric), bar)
+            for _ in range(_SURE_HALVINGS):
+                if not self._halve(readings, crossings.flipped(readings), bar):
+                    break
         self._trim()
 
-    def _halve(self, readings: list[Reading], bar: Any) -> None:
+    def _halve(self, readings: list[Reading], intervals: list[int], bar: Any) -> bool:
+        """Puts a reading into each interval where it can, and says whether it could in any."""
+
         def middle(index: int) -> Reading | None:
             ends = readings[index].station, readings[index + 1].station
             metric = self.metric.between(*ends)
@@ -171,13 +177,13 @@ class Tracer:
             solved = station and station.solution.code == RESULTS.successful
             return self.survey.copy()(station) if solved else None  # type: ignore[arg-type]
 
-        intervals = crossings.suspicious(readings, self.metric)
         bar.total += len(intervals)
         added = list(self.pool.map(middle, intervals))
         bar.update(len(intervals))
         for index, reading in reversed(list(zip(intervals, added, strict=True))):
             if reading is not None:
                 readings.insert(index + 1, reading)
+        return any(added)
 
     def _trim(self) -> None:
         """Drops the last points before a junction if they are too near it to have a stability."""

@@ -88,7 +88,7 @@ def exponents(
 def nothing(system: DelaySystem, count: int, code: RESULTS) -> Exponents:
     blank = np.full((system.wiring.copies, count), np.nan)
     return Exponents(
-        blank + 0j, blank + 0j, blank, blank[:, 0], np.nan, False, 0, np.int64(code), None
+        blank + 0j, blank + 0j, blank, blank[:, 0], np.nan, False, False, 0, np.int64(code), None
     )
 
 
@@ -110,7 +110,7 @@ def refined(
     bound = found.bound + small.any(axis=1) * np.log(2) / period
     found = found._replace(values=np.where(small, -np.inf, found.values), bound=bound)
     fine_enough = base.rate * period <= RADIANS_PER_CELL * sizes.mesh.cells
-    complete = fine_enough and not np.isnan(found.values[:, 0]).any()
+    complete = fine_enough and not found.doubled and not np.isnan(found.values[:, 0]).any()
     if found.code == RESULTS.spectrum_unresolved and complete:
         found = found._replace(code=np.int64(RESULTS.successful))
     return found, base, sizes

@@ -100,6 +100,16 @@ def candidates(ritz: Ritz, goal: Goal, phases: int, count: int) -> Candidates:
     return Candidates(chosen, index, ritz.residuals[index], values, radius, ritz.rounding, defect)
 
 
+def is_doubled(vectors: Array, others: Array, goal: Goal, phases: int) -> Array:
+    """Whether two iterations, from different starts, found different trivial eigenvectors.
+
+    Each then saw only one copy of a double multiplier, as on an orbit that is one of a family.
+    """
+    first, second = vectors / jnp.linalg.norm(vectors, axis=1, keepdims=True)
+    angle = jnp.linalg.norm(second - jnp.vdot(first, second) * first)
+    return angle > 1e-3 + 100 * goal.tol * goal.period / phases / jnp.abs(others - 1).min()
+
+
 def judge(
     main: Candidates, check: Candidates, defect: Array, goal: Goal
 ) -> tuple[Array, Array, Array, Array]:

@@ -39,7 +39,7 @@ def choose_sizes(
     while cells * RADIANS_PER_CELL < radians and cells < MAX_CELLS:
         cells *= 2
     cells = _round_up(cells, phases)
-    # One vector finds one copy of an eigenvalue, and only larger systems can repeat one.
+    # One vector finds one copy of an eigenvalue, and small systems seldom repeat one.
     block = 1 if components <= 2 else 3
     # A long delay crowds the multipliers, and so does each weakly coupled node.
     steps = 14 + 6 * min(reach, 16) + 2 * count
@@ -116,6 +116,8 @@ def enlarged(system: DelaySystem, sizes: Sizes, found: Exponents) -> Sizes | Non
         larger = dataclasses.replace(sizes, mesh=Mesh(sizes.mesh.cells, 2 * sizes.mesh.history))
     elif not found.converged and np.max(found.steps) >= sizes.capacity - 2 * sizes.block:
         larger = dataclasses.replace(sizes, capacity=min(2 * sizes.capacity, MAX_CAPACITY))
+    elif found.doubled:
+        larger = dataclasses.replace(sizes, block=3, capacity=2 * sizes.capacity)
     elif 1 < sizes.block <= min(sizes.count, _most_copies(found)):
         # Every vector of the block found a copy, so there may be more.
         capacity = _round_up(sizes.capacity * (sizes.count + 1) / sizes.block, CHUNK)

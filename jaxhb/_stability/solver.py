@@ -58,6 +58,7 @@ class Exponents(NamedTuple):
     bound: Any  # (modes,), on the real part of all that are not listed
     defect: Any
     converged: Any  # whether the Krylov iteration finished
+    doubled: Any  # whether the trivial multiplier has a twin that takes a larger block to find
     steps: Any  # (computed families,): the Krylov dimension reached
     code: Any
     vectors: Any  # (computed families, phases, count, size), if asked for
@@ -96,11 +97,12 @@ def families_at_once(system: DelaySystem, sizes: Sizes) -> int:
 
 def _solve_families(
     operator: Monodromy, goal: Goal, sizes: Sizes, first_checks: Array, at_once: int, seed: Any
-) -> tuple[Candidates, Array, Array, Array]:
+) -> tuple[Candidates, Array, Array, Array, Array]:
+    """The candidates, their vectors, a sketch of the trivial one's, convergence and steps."""
     symmetry = Symmetry.of(operator.wiring)
     phases, total = symmetry.phases, len(symmetry.computed)
 
-    def solve(batch: tuple[Array, Array]) -> tuple[Candidates, Array, Array, Array]:
+    def solve(batch: tuple[Array, Array]) -> tuple[Candidates, Array, Array, Array, Array]:
         families, first_checks = batch
         trivial = goal.has_trivial & (families == 0) & (first_checks > 0)
 
@@ -119,7 +121,11 @@ def _solve_families(
         states = jax.vmap(lambda rows, index, basis: combine(rows[index], basis))
         importance = jnp.broadcast_to(operator.importance, operator.shape).ravel()
         vectors = states(ritz.coordinates, found.index, basis) / importance
-        return found, vectors, finished(ritz), steps
+        # The ends of the cells mean the same whatever the degree.
+        nearest = jnp.argmin(jnp.abs(ritz.values[0] - 1))
+        neutral = combine(ritz.coordinates[0, nearest], basis[0]).reshape(-1, POINTS)
+        sketch = jnp.tile(neutral @ operator.scheme.inflow[0], (at_once, 1))
+        return found, vectors, sketch, finished(ritz), steps
 
     # The last batch is filled with families that are skipped.
     padding = 0, -total % at_once
@@ -183,19 +189,23 @@ def solve_exponents(
     # The second operator is worse in every respect, and its iteration starts elsewhere, so the
     # difference bounds the first's error.
     first_checks = first_check * jnp.ones(len(symmetry.computed), int)
-    steps, (both, vectors, converged) = lax.scan(solve, first_checks, np.arange(2))
+    steps, (both, vectors, sketches, converged) = lax.scan(solve, first_checks, np.arange(2))
     main, check = (Candidates(*(part[i] for part in both)) for i in range(2))
     # The first operator's own defect is only of the order of its other errors, hence the margin.
     defect = jnp.maximum(3 * main.defect, check.defect).max()
     judge = functools.partial(ranking.judge, defect=defect, goal=goal)
     errors, listed, bound, negligible = jax.vmap(judge)(main, check)
 
+    doubled: Any = np.False_
+    if goal.has_trivial and sizes.block == 1:
+        doubled = ranking.is_doubled(sketches[:, 0], main.everything[0], goal, symmetry.phases)
+
     delays = fixed_system.delays()
     faults = [
         (RESULTS.invalid_delay, ~jnp.all(delays >= 0)),
         (RESULTS.delay_too_long, jnp.any(delays > sizes.mesh.history / sizes.mesh.cells * period)),
         (RESULTS.spectrum_unresolved, fixed.rate * period > RADIANS_PER_CELL * sizes.mesh.cells),
-        (RESULTS.spectrum_unresolved, ~jnp.all(listed[..., 0] | negligible)),
+        (RESULTS.spectrum_unresolved, doubled | ~jnp.all(listed[..., 0] | negligible)),
     ]
     code = first_fault(faults)
 
@@ -219,6 +229,7 @@ def solve_exponents(
         symmetry.by_mode(bound),
         main.defect[0] * symmetry.phases / goal.period,
         converged.all(),
+        doubled,
         steps,
         code,
         vectors[0] if with_vectors else None,
