@@ -62,6 +62,20 @@ class HodgkinHuxley(hb.DDE):
         return jnp.r_[self.current - ionic, gates]
 
 
+class PredatorPrey(hb.DDE):
+    """Rosenzweig and MacArthur's model, with a time of gestation."""
+
+    dim = 2
+    capacity: float = 2.0
+
+    def delays(self):
+        return [0.5]
+
+    def rhs(self, t, x, delayed):
+        eaten, earlier = (prey * predators / (1 + prey) for prey, predators in (x, delayed[0]))
+        return jnp.array([x[0] * (1 - x[0] / self.capacity) - eaten, earlier - 0.3 * x[1]])
+
+
 def assert_neutral(orbit):
     spectrum = hb.floquet(orbit)
     assert not spectrum.stable and abs(spectrum.leading[0]) <= max(spectrum.error, 1e-9)
@@ -103,3 +117,13 @@ def test_a_multiplier_that_races_from_below_minus_one_to_above_one_crosses_twice
     turns = branch.values[1:-1][np.diff(np.sign(np.diff(branch.values))) != 0]
     folds = [point.value for point in branch.bifurcations if point.kind == "fold"]
     np.testing.assert_allclose(turns, folds, atol=0.02)
+
+
+def test_where_the_predator_dies_out_the_other_branch_is_the_prey_alone():
+    together = hb.find_equilibrium(PredatorPrey(), [0.4, 1.1])
+    crossing = hb.continue_equilibrium(together, "capacity", (0.1, 2.0)).bifurcations[0]
+    assert crossing.kind == "branch-point" and crossing.value == pytest.approx(3 / 7, abs=1e-9)
+    alone = hb.switch_branch(crossing, (0.1, 2.0))
+    states = np.array([solution.state for solution in alone.solutions])
+    np.testing.assert_allclose(states, np.c_[alone.values, 0 * alone.values], atol=1e-9)
+    assert np.array_equal(alone.stable, alone.values < 3 / 7)

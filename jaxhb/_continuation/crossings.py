@@ -199,11 +199,9 @@ def locate(
     while waiting:
         crossing = _approach(readings, waiting[0], metric, survey)
         ladder, rung = crossing.reading.ladders[waiting[0].family], waiting[0].rung
-        twins = [
-            b
-            for b in waiting
-            if abs(ladder.real(b.rung) - ladder.real(rung)) <= 2 * ladder.errors[rung] + 1e-13
-        ]
+        # Rounding in the solution breaks the symmetry that makes them one.
+        slack = 2 * ladder.errors[rung] + 1e-9 / crossing.reading.station.point.cycle.period
+        twins = [b for b in waiting if abs(ladder.real(b.rung) - ladder.real(rung)) <= slack]
         crossings.append(crossing._replace(bracket=waiting[0]._replace(multiplicity=len(twins))))
         waiting = [bracket for bracket in waiting[1:] if bracket not in twins]
     return crossings

@@ -29,6 +29,17 @@ class Birth(NamedTuple):
     origin: Point
     direction: Point
     wave: int | None
+    parent: Point | None = None  # the tangent of a branch that crosses it in that space
+
+    def heading(self, metric: Metric) -> Point:
+        """A plane across this is parallel to the parent, so a correction cannot fall back on it."""
+        if self.parent is None:
+            return self.direction
+        return _without(self.direction, self.parent, metric)
+
+
+def _without(direction: Point, other: Point, metric: Metric) -> Point:
+    return direction.plus(other, -metric.inner(direction, other) / metric.norm(other) ** 2)
 
 
 def switch_branch(
@@ -134,20 +145,20 @@ def _birth(bifurcation: Bifurcation) -> Birth:
     origin = Point(np.tile(samples[:nodes], laps), np.log(laps * period), bifurcation.value)
     origin, direction = origin.resampled(count), Point(swing[:nodes], 0.0, 0.0).resampled(count)
     if laps == 1 and keeps_symmetry:
-        direction = _across(direction, origin, bifurcation)
+        parent = bifurcation._tangent.resampled(count)
+        direction = _across(direction, origin, parent, np.asarray(solution._base.scale))
+        return Birth(origin, direction, solution.wave, parent)
     return Birth(origin, direction, solution.wave if keeps_symmetry else None)
 
 
-def _across(direction: Point, origin: Point, bifurcation: Bifurcation) -> Point:
+def _across(direction: Point, origin: Point, tangent: Point, scale: np.ndarray) -> Point:
     """Removes the parts along the parent branch and along a shift in time."""
     count = origin.samples.shape[-1]
-    tangent = bifurcation._tangent.resampled(count)
-    scale = np.asarray(bifurcation.solution._base.scale)
     # In this unit of the parameter the parent is not steep, so a plane across it separates the two.
     drift = Metric(scale, np.inf).norm(tangent)
     metric = Metric(scale, abs(tangent.value) / (drift + 1e-12) or 1.0)
     for other in [Point(fourier.derivative(origin.samples), 0.0, 0.0)] * (count > 1) + [tangent]:
-        direction = direction.plus(other, -metric.inner(direction, other) / metric.norm(other) ** 2)
+        direction = _without(direction, other, metric)
     return direction
 
 
@@ -166,7 +177,7 @@ Solve = Callable[[Metric, Point, Point], Station]
 def _leave_orbit(birth: Birth, metric: Metric, solve: Solve) -> Station | None:
     direction = metric.direction(birth.direction)
     for size in (0.01, 0.003, 0.03, 0.001):
-        station = solve(metric, birth.origin.plus(direction, size), direction)
+        station = solve(metric, birth.origin.plus(direction, size), birth.heading(metric))
         if is_found(station) and metric.norm(difference(station.point, birth.origin)) < 20 * size:
             return station
     return None
@@ -183,7 +194,7 @@ def leave_rest(birth: Birth, metric: Metric, solve: Solve) -> Station | None:
     size = 0.01 / (ranges / metric.scale).max()
     for _ in range(12):
         own = Metric(np.maximum(30 * size * ranges, 1e-4 * metric.scale), metric.unit)
-        station = solve(own, birth.origin.plus(birth.direction, size), birth.direction)
+        station = solve(own, birth.origin.plus(birth.direction, size), birth.heading(own))
         step = difference(station.point, birth.origin)
         moved = max(abs(step.value) / metric.unit, periodic * abs(step.log_period) / 10)
         if not is_found(station):

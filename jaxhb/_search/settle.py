@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._balance import fourier
 from .._balance.equations import Cycle
 from .._balance.linear import is_dense
 from .._balance.newton import Solution
@@ -18,6 +19,7 @@ from .._status import RESULTS
 
 _SETTLED = 1e-5  # a return this close shows that the simulation has reached the orbit
 _NEAR = 0.1
+_MOST_CYCLES = 32  # in a lap that has not settled; a longer one is dear to try, and likely a torus
 _TIGHT, _LOOSE = 1e-8, 1e-5  # `rtol` for a small system and for a large one
 _WINDOW = 6000  # steps in which to look for a return
 _MAX_STEPS = 150_000
@@ -72,6 +74,11 @@ def _hermite(ts: np.ndarray, ys: np.ndarray, rates: np.ndarray) -> Callable:
         return values[step] + share * (rise + (1 - share) * ((1 - share) * early - share * late))
 
     return signal
+
+
+def _cycles_in(lap: Cycle) -> int:
+    """The harmonic that is strongest."""
+    return 1 + int(np.abs(fourier.coefficients(lap.samples))[..., 1:].sum(axis=(0, 1)).argmax())
 
 
 def _drifts(ts: np.ndarray, ys: np.ndarray) -> bool:
@@ -130,6 +137,7 @@ def settle(
         near = [lap for lap in found if lap.distance < _NEAR and lap.approaching]
         # A torus has near returns without end, so each must be much closer than the last to fail.
         near = [lap for lap in near if lap.distance < closest_failure / 2]
+        near = [lap for lap in near if _cycles_in(lap.cycle) <= _MOST_CYCLES]
         impatient = not cheap or steps > _WINDOW
         for lap in settled or near[: int(impatient)]:
             solution = polish(lap.cycle)

@@ -9,6 +9,7 @@ from jaxtyping import Array
 from .arnoldi import Ritz
 
 NEGLIGIBLE = 1e-7  # a multiplier below this share of the largest, or of 1, need not be resolved
+_NEUTRAL = 1e-11  # nearer to 1 than this, rounding in the orbit can put a multiplier on either side
 _SURELY = 1 + 1e-12  # XLA may round the same modulus differently each time that it is used
 
 
@@ -128,6 +129,7 @@ def judge(
         jnp.abs(sizes + jnp.sort(-jnp.abs(check.everything))[place]),
     )
     absolute = 2 * (change + main.residuals) + defect * sizes + 10 * main.rounding
+    absolute += jnp.where(jnp.abs(sizes - 1) < _NEUTRAL, jnp.abs(sizes - 1), 0)
     unseen = jnp.maximum(main.radius, jnp.exp(goal.floor / rate))
     # A small value with a large relative error is noise, of which only a bound can be told.
     noise = (absolute > 0.01 * sizes) & (sizes + absolute < 0.5 ** (1 / phases))
