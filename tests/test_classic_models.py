@@ -127,3 +127,24 @@ def test_where_the_predator_dies_out_the_other_branch_is_the_prey_alone():
     states = np.array([solution.state for solution in alone.solutions])
     np.testing.assert_allclose(states, np.c_[alone.values, 0 * alone.values], atol=1e-9)
     assert np.array_equal(alone.stable, alone.values < 3 / 7)
+
+
+class Stiff(hb.DDE):
+    """Delayed negative feedback through a variable that follows almost at once."""
+
+    dim = 2
+    lag: float = 1e-4
+
+    def delays(self):
+        return [1.5]
+
+    def rhs(self, t, x, delayed):
+        return jnp.array([(x[1] - x[0]) / self.lag, -x[1] - 3 * jnp.tanh(delayed[0, 0])])
+
+
+@slow
+def test_a_stiff_model_gives_its_orbit_or_is_called_stiff():
+    orbit = hb.find_orbit(Stiff())
+    with pytest.raises(hb.SolveError, match="stiff"):
+        hb.find_orbit(Stiff(1e-6))
+    assert hb.find_orbit(Stiff(1e-6), orbit).period == pytest.approx(orbit.period, abs=1e-3)

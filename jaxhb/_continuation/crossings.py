@@ -166,6 +166,9 @@ def _approach(
     across = readings[bracket.first], reading, readings[bracket.last]
     slopes = [metric.direction(r.station.tangent).value for r in across]
     turning = slopes[0] * slopes[2] < 0 and abs(slopes[1]) < (0.1 + doubt) * np.ptp(slopes)
+    turn = reading.ladders[family].exponents[rung].imag * reading.station.point.cycle.period
+    if family == 0 and not turning and abs(turn) < 1e-6:
+        error += 1e-8 * metric.unit  # where branches cross, rounding acts through its square root
     return Crossing(
         reading, bracket, index + place, float(error), bool(turning), arc.tangent(place)
     )

@@ -145,21 +145,11 @@ def _birth(bifurcation: Bifurcation) -> Birth:
     origin = Point(np.tile(samples[:nodes], laps), np.log(laps * period), bifurcation.value)
     origin, direction = origin.resampled(count), Point(swing[:nodes], 0.0, 0.0).resampled(count)
     if laps == 1 and keeps_symmetry:
-        parent = bifurcation._tangent.resampled(count)
-        direction = _across(direction, origin, parent, np.asarray(solution._base.scale))
-        return Birth(origin, direction, solution.wave, parent)
+        if count > 1:
+            slide = Point(fourier.derivative(origin.samples), 0.0, 0.0)
+            direction = _without(direction, slide, Metric(np.asarray(solution._base.scale), 1.0))
+        return Birth(origin, direction, solution.wave, bifurcation._tangent.resampled(count))
     return Birth(origin, direction, solution.wave if keeps_symmetry else None)
-
-
-def _across(direction: Point, origin: Point, tangent: Point, scale: np.ndarray) -> Point:
-    """Removes the parts along the parent branch and along a shift in time."""
-    count = origin.samples.shape[-1]
-    # In this unit of the parameter the parent is not steep, so a plane across it separates the two.
-    drift = Metric(scale, np.inf).norm(tangent)
-    metric = Metric(scale, abs(tangent.value) / (drift + 1e-12) or 1.0)
-    for other in [Point(fourier.derivative(origin.samples), 0.0, 0.0)] * (count > 1) + [tangent]:
-        direction = _without(direction, other, metric)
-    return direction
 
 
 def hopf_birth(
@@ -174,13 +164,34 @@ def hopf_birth(
 Solve = Callable[[Metric, Point, Point], Station]
 
 
-def _leave_orbit(birth: Birth, metric: Metric, solve: Solve) -> Station | None:
+def _step_off(birth: Birth, metric: Metric, solve: Solve) -> Station | None:
     direction = metric.direction(birth.direction)
     for size in (0.01, 0.003, 0.03, 0.001):
         station = solve(metric, birth.origin.plus(direction, size), birth.heading(metric))
         if is_found(station) and metric.norm(difference(station.point, birth.origin)) < 20 * size:
             return station
     return None
+
+
+def _leave_orbit(birth: Birth, metric: Metric, solve: Solve) -> Station | None:
+    """A component that is flat at the origin has no scale of its own.
+
+    It gets one from its drift along the parent, or else one that grows until the parameter moves.
+    """
+    flat = np.ptp(birth.origin.samples, axis=2).max(axis=0) < metric.scale / 2
+    sideways = birth._replace(direction=birth.heading(metric))
+    if birth.parent is not None:
+        slopes = np.abs(birth.parent.samples).max(axis=(0, 2)) / abs(birth.parent.value)
+        metric = Metric(np.maximum(metric.scale, 0.1 * flat * metric.unit * slopes), metric.unit)
+    for _ in range(12):
+        station = _step_off(sideways, metric, solve)
+        shares = np.abs(metric.direction(birth.direction).samples).max(axis=(0, 2)) / metric.scale
+        loose = flat & (shares > 0.3)
+        moved = abs(station.value - birth.origin.value) if station else 0
+        if moved > 1e-4 * metric.unit or not loose.any():
+            break
+        metric = Metric(np.where(loose, 10, 1) * metric.scale, metric.unit)
+    return station
 
 
 def leave_rest(birth: Birth, metric: Metric, solve: Solve) -> Station | None:

@@ -81,6 +81,10 @@ def _cycles_in(lap: Cycle) -> int:
     return 1 + int(np.abs(fourier.coefficients(lap.samples))[..., 1:].sum(axis=(0, 1)).argmax())
 
 
+def _hardly_swings(ys: np.ndarray) -> bool:
+    return bool(np.diff(ys > ys.mean(axis=0), axis=0).sum(axis=0).max() < 8)
+
+
 def _drifts(ts: np.ndarray, ys: np.ndarray) -> bool:
     """Whether some component moves on at a steady mean rate, as a phase does."""
     marks = np.searchsorted(ts, np.linspace(ts[0], ts[-1], 4)).clip(max=len(ts) - 1)
@@ -130,8 +134,9 @@ def settle(
             if rtol > _TIGHT:  # so large a ripple could hide a small oscillation
                 return settle(system, start, polish, attracts, patience, _TIGHT)
             return RESULTS.steady_state
-        signal = _hermite(ts[window], ys[window], rates[window])
-        laps = returns(signal, ts[window][0], ts[-1], len(ts[window]))
+        # A stiff model takes so many steps in a period that the last look needs all that are kept.
+        since = ts[0] if steps >= limit and _hardly_swings(ys[window]) else ts[window][0]
+        laps = returns(_hermite(ts, ys, rates), since, ts[-1], len(ts[window]))
         found = [lap for lap in laps if np.any(np.ptp(lap.cycle.samples, axis=-1) > ripple)]
         settled = [lap for lap in found if lap.distance < _SETTLED][:1]
         near = [lap for lap in found if lap.distance < _NEAR and lap.approaching]
@@ -154,4 +159,6 @@ def settle(
     growth = np.ptp(ys[window], axis=0).max() / last_range
     if growth < 0.5:
         return RESULTS.steady_state
-    return RESULTS.blow_up if 1e3 < growth < np.inf else RESULTS.not_periodic
+    if 1e3 < growth < np.inf:
+        return RESULTS.blow_up
+    return RESULTS.too_many_steps if _hardly_swings(ys) else RESULTS.not_periodic
