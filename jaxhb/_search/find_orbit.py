@@ -26,7 +26,8 @@ from .._stability.floquet import COUNT, check_single
 from .._stability.symmetry import Symmetry
 from .._status import RESULTS, SolveError, is_traced
 from . import guesses
-from .settle import returns, settle
+from .laps import returns
+from .settle import settle
 from .waves import search_wave
 
 _LATER_PATIENCE = 0.2  # a start far from the model's own scale can be very stiff

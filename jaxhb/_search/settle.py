@@ -1,21 +1,19 @@
 """From a simulation to an orbit: wait for a near return, then hand over to Newton's method."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
-from .._balance import fourier
 from .._balance.equations import Cycle
 from .._balance.linear import is_dense
 from .._balance.newton import Solution
 from .._model.checks import delays_of
 from .._model.system import DelaySystem
-from .._simulation.recurrence import Recurrence
 from .._simulation.stepping import Stretch, stretches
 from .._simulation.tolerance import RIPPLE
 from .._status import RESULTS
+from .laps import cycles_in, hermite, returns
 
 _SETTLED = 1e-5  # a return this close shows that the simulation has reached the orbit
 _NEAR = 0.1
@@ -25,60 +23,6 @@ _WINDOW = 6000  # steps in which to look for a return
 _MAX_STEPS = 150_000
 _MAX_WORK = 6e7  # steps times taps
 _MAX_VALUES = 3e7
-
-
-class Return(NamedTuple):
-    cycle: Cycle  # the last lap
-    distance: float  # from the lap before, relative to the size of the oscillation
-    approaching: bool
-
-
-def returns(signal: Callable, start: float, end: float, steps: int) -> Iterator[Return]:
-    """The laps after which a signal nearly repeats, shortest first.
-
-    It takes times, and perhaps some nodes, and gives states of shape (time, nodes, dim).
-    """
-    values = signal(np.linspace(start, end, min(2 * steps + 64, 4096)))
-    ranges = np.ptp(values, axis=0).max(axis=0)
-    moving = ranges > 1e-7 * np.abs(values).max(axis=(0, 1)) + 1e-13 * ranges.max()
-    if not moving.any():
-        return
-    weights = np.divide(1, ranges, out=np.zeros_like(ranges), where=moving)
-    watched = slice(None, None, math.ceil(values.shape[1] / 32))
-    watch: Any = lambda times: signal(times, watched) * weights  # noqa: E731
-    recurrence = Recurrence(watch, start, end, max(4 * steps, 2048))
-    for rough in recurrence.near_returns()[:16]:
-        laps = (end - start) / rough
-        lag, distance = recurrence.match(rough, max(0, 1 - 2 / laps), 1)
-        early = recurrence.match(rough, 0, min(1, 2 / laps))[1]
-        count = int(np.clip(16 * steps / laps, 512, 16384)) | 1
-        lap = signal(end - lag + lag * np.arange(count + 1) / count)
-        # Spreading the gap over the lap keeps it out of the high harmonics.
-        closed = lap - np.linspace(0, 1, count + 1)[:, None, None] * (lap[-1] - lap[0])
-        # A dying oscillation repeats closely only when measured against its earlier size.
-        share = np.clip((np.ptp(lap, axis=0) * weights).max(), 1e-300, 1)
-        cycle = Cycle(np.moveaxis(closed[:-1], 0, -1), lag)
-        yield Return(cycle, distance / share, distance < early)
-
-
-def _hermite(ts: np.ndarray, ys: np.ndarray, rates: np.ndarray) -> Callable:
-    """Importing SciPy's would take longer than most searches do."""
-
-    def signal(times: np.ndarray, nodes: Any = slice(None)) -> np.ndarray:
-        values, slopes = ys[:, nodes], rates[:, nodes]
-        step = np.searchsorted(ts, times).clip(1, len(ts) - 1) - 1
-        width = (ts[step + 1] - ts[step])[:, None, None]
-        share = (times - ts[step])[:, None, None] / width
-        rise = values[step + 1] - values[step]
-        early, late = width * slopes[step] - rise, width * slopes[step + 1] - rise
-        return values[step] + share * (rise + (1 - share) * ((1 - share) * early - share * late))
-
-    return signal
-
-
-def _cycles_in(lap: Cycle) -> int:
-    """The harmonic that is strongest."""
-    return 1 + int(np.abs(fourier.coefficients(lap.samples))[..., 1:].sum(axis=(0, 1)).argmax())
 
 
 def _hardly_swings(ys: np.ndarray) -> bool:
@@ -136,13 +80,13 @@ def settle(
             return RESULTS.steady_state
         # A stiff model takes so many steps in a period that the last look needs all that are kept.
         since = ts[0] if steps >= limit and _hardly_swings(ys[window]) else ts[window][0]
-        laps = returns(_hermite(ts, ys, rates), since, ts[-1], len(ts[window]))
+        laps = returns(hermite(ts, ys, rates), since, ts[-1], len(ts[window]))
         found = [lap for lap in laps if np.any(np.ptp(lap.cycle.samples, axis=-1) > ripple)]
         settled = [lap for lap in found if lap.distance < _SETTLED][:1]
         near = [lap for lap in found if lap.distance < _NEAR and lap.approaching]
         # A torus has near returns without end, so each must be much closer than the last to fail.
         near = [lap for lap in near if lap.distance < closest_failure / 2]
-        near = [lap for lap in near if _cycles_in(lap.cycle) <= _MOST_CYCLES]
+        near = [lap for lap in near if cycles_in(lap.cycle) <= _MOST_CYCLES]
         impatient = not cheap or steps > _WINDOW
         for lap in settled or near[: int(impatient)]:
             solution = polish(lap.cycle)

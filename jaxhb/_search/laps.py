@@ -1,0 +1,65 @@
+"""The laps after which a simulated signal nearly repeats: the guesses for an orbit."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._balance import fourier
+from .._balance.equations import Cycle
+from .._simulation.recurrence import Recurrence
+
+
+class Return(NamedTuple):
+    cycle: Cycle  # the last lap
+    distance: float  # from the lap before, relative to the size of the oscillation
+    approaching: bool
+
+
+def returns(signal: Callable, start: float, end: float, steps: int) -> Iterator[Return]:
+    """The laps after which a signal nearly repeats, shortest first.
+
+    It takes times, and perhaps some nodes, and gives states of shape (time, nodes, dim).
+    """
+    values = signal(np.linspace(start, end, min(2 * steps + 64, 4096)))
+    ranges = np.ptp(values, axis=0).max(axis=0)
+    moving = ranges > 1e-7 * np.abs(values).max(axis=(0, 1)) + 1e-13 * ranges.max()
+    if not moving.any():
+        return
+    weights = np.divide(1, ranges, out=np.zeros_like(ranges), where=moving)
+    watched = slice(None, None, math.ceil(values.shape[1] / 32))
+    watch: Any = lambda times: signal(times, watched) * weights  # noqa: E731
+    recurrence = Recurrence(watch, start, end, max(4 * steps, 2048))
+    for rough in recurrence.near_returns()[:16]:
+        laps = (end - start) / rough
+        lag, distance = recurrence.match(rough, max(0, 1 - 2 / laps), 1)
+        early = recurrence.match(rough, 0, min(1, 2 / laps))[1]
+        count = int(np.clip(16 * steps / laps, 512, 16384)) | 1
+        lap = signal(end - lag + lag * np.arange(count + 1) / count)
+        # Spreading the gap over the lap keeps it out of the high harmonics.
+        closed = lap - np.linspace(0, 1, count + 1)[:, None, None] * (lap[-1] - lap[0])
+        # A dying oscillation repeats closely only when measured against its earlier size.
+        share = np.clip((np.ptp(lap, axis=0) * weights).max(), 1e-300, 1)
+        cycle = Cycle(np.moveaxis(closed[:-1], 0, -1), lag)
+        yield Return(cycle, distance / share, distance < early)
+
+
+def hermite(ts: np.ndarray, ys: np.ndarray, rates: np.ndarray) -> Callable:
+    """Importing SciPy's would take longer than most searches do."""
+
+    def signal(times: np.ndarray, nodes: Any = slice(None)) -> np.ndarray:
+        values, slopes = ys[:, nodes], rates[:, nodes]
+        step = np.searchsorted(ts, times).clip(1, len(ts) - 1) - 1
+        width = (ts[step + 1] - ts[step])[:, None, None]
+        share = (times - ts[step])[:, None, None] / width
+        rise = values[step + 1] - values[step]
+        early, late = width * slopes[step] - rise, width * slopes[step + 1] - rise
+        return values[step] + share * (rise + (1 - share) * ((1 - share) * early - share * late))
+
+    return signal
+
+
+def cycles_in(lap: Cycle) -> int:
+    """The harmonic that is strongest."""
+    return 1 + int(np.abs(fourier.coefficients(lap.samples))[..., 1:].sum(axis=(0, 1)).argmax())
