@@ -21,6 +21,10 @@ from ._io.connectome import Connectome as Connectome
 from ._io.connectome import load_connectome as load_connectome
 from ._io.netcdf import load as load
 from ._io.netcdf import save as save
+from ._model.delays import Derivative as Derivative
+from ._model.delays import Gamma as Gamma
+from ._model.delays import Kernel as Kernel
+from ._model.delays import Uniform as Uniform
 from ._model.equations import DDE as DDE
 from ._model.equations import Node as Node
 from ._model.graphs import Network as Network

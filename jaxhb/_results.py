@@ -8,18 +8,19 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, Int
 
-from ._arrays import Integer, NDArray, Scalar, backend, is_traced, is_transformed
+from ._arrays import Integer, NDArray, Scalar, backend, is_traced, is_transformed, to_host
 from ._balance import fourier
 from ._balance.basis import Basis
 from ._balance.point import Point
 from ._balance.resolution import even_basis
 from ._balance.solution import Approximation, Solution
 from ._compile import compiled
+from ._model import group
 from ._model.equations import Model
 from ._model.parameters import Variable
-from ._model.reduction import as_system, state_shape, symmetry_of, wave_of
+from ._model.reduction import as_system, equation_of, state_shape, symmetry_of, wave_of
 from ._model.symmetry import Symmetry
 from ._model.system import DelaySystem
 from ._status import RESULTS, Outcome, SolveError
@@ -46,12 +47,15 @@ class SizeHints:
         """Rounded up, so that neighbouring solutions share compiled programs."""
         time = solution.time_scale
         return cls(
-            delay=_power_of_two_above(solution.longest_delay / time, 0.25),
+            delay=_power_of_two_above(solution.span / time, 0.25),
             possible_delay=_power_of_two_above(solution.longest_possible_delay / time, 0.25),
             terms=len(system.graph),
             radians=_power_of_two_above(solution.rate * time, 32.0),
             even_basis=even_basis(solution.point) if solution.point.warp else None,
         )
+
+
+_generator = compiled(group.generator_of)
 
 
 class Invariant(Outcome):
@@ -107,13 +111,34 @@ class Invariant(Outcome):
 
     @property
     def samples(self) -> Float[NDArray, "*node dim count"]:
-        """The state at equally spaced times over a period, with time last."""
-        samples, shape = self._even_point.samples, state_shape(self.model)
-        if len(shape) == 1:
-            return samples[..., 0, :, :]
-        if samples.shape[-3] == shape[0]:
-            return samples
-        return fourier.advance(samples, self._symmetry.copies()[0][:, None, None])
+        """The state at equally spaced times over a period, with time last, in its own frame."""
+        samples, point = self._periodic, self._even_point
+        if point.frame.winding:
+            samples = samples + point.frame.gains * point.phases
+        return samples if len(state_shape(self.model)) > 1 else samples[..., 0, :, :]
+
+    @property
+    def _periodic(self) -> Float[NDArray, "... node dim count"]:
+        """The samples of every node, less the uniform rotation of angles."""
+        point, shape = self._even_point, state_shape(self.model)
+        if len(shape) == 1 or point.samples.shape[-3] == shape[0]:
+            return point.samples
+        return point.advanced(self._symmetry.copies()[0][:, None, None]).samples
+
+    @property
+    def frequency(self) -> Scalar:
+        """The rate at which its frame turns along the model's `symmetry`; zero if it does not."""
+        frequency = self._point.frequency
+        return 0 * self._solution.time_scale if frequency is None else frequency[()]
+
+    def _unturned(self, times: NDArray, states: NDArray) -> NDArray:
+        """From states in its frame to those of the model."""
+        if not self._point.frame.turns:
+            return states
+        angles = (self.frequency * times).reshape(
+            times.shape + (1,) * (states.ndim - times.ndim - 1)
+        )
+        return group.act(to_host(_generator(equation_of(self.model))), angles, states)
 
     def __call__(self, t: ArrayLike) -> Float[NDArray, "... dim"]:
         raise NotImplementedError
@@ -122,11 +147,15 @@ class Invariant(Outcome):
         name = f"{what} of {type(self.model).__name__}"
         if is_traced(self) or np.ndim(self._code):
             return f"{name} (traced or batched)"
+        value += f", in a frame of frequency {float(self.frequency):.8g}" * self._point.frame.turns
         return f"{name}: {value}, error {float(self.error):.1e}, {self.result}"
 
 
 class Orbit(Invariant):
     """A periodic orbit. Call it with times to get states of shape `(*t.shape, [node,] dim)`.
+
+    Those are the model's own states, so they turn if `frequency` is not zero. Extremes are taken in
+    the turning frame, and leave out the uniform rotation of an angle that winds.
 
     Attributes:
         model: The model that it solves.
@@ -141,6 +170,17 @@ class Orbit(Invariant):
     @property
     def period(self) -> Any:
         return self._solution.time_scale
+
+    @property
+    def cycles(self) -> int | None:
+        """How many forcing periods make its period; `None` if the model is not forced."""
+        return self._point.frame.cycles or None
+
+    @property
+    def winding(self) -> Int[np.ndarray, "*node dim"]:
+        """By how many times 2 pi each component advances in a period. Only an angle can."""
+        rows, shape = np.array(self._point.frame.winding or [[0]]), state_shape(self.model)
+        return np.broadcast_to(rows if len(shape) > 1 else rows[0], np.shape(self._code) + shape)
 
     @property
     def harmonics(self) -> int:
@@ -174,13 +214,11 @@ class Orbit(Invariant):
     def phase_lags(self) -> Float[NDArray, "... node"]:
         """How far each node's first component trails the mean phase, in radians.
 
-        The phase is that of the first harmonic.
+        The phase is that of the first harmonic or, of an angle that winds, the angle itself.
         """
-        xp = backend(self._point.samples)
-        samples = (
-            self.samples if len(state_shape(self.model)) > 1 else self.samples[..., None, :, :]
-        )
-        first = fourier.coefficients(samples[..., 0, :])[..., 1]
+        xp, sense = backend(self._point.samples), np.sign(self._point.frame.gains[:, 0, 0])
+        amplitudes = fourier.coefficients(self._periodic[..., 0, :])
+        first = xp.exp(1j * sense * amplitudes[..., 0].real) if sense.all() else amplitudes[..., 1]
         mean = first.sum(axis=-1, keepdims=True)
         # A travelling wave has no mean phase, so node 0 stands in for it.
         cancels = xp.abs(mean) < _CANCELS * xp.abs(first).sum(axis=-1, keepdims=True)
@@ -191,27 +229,38 @@ class Orbit(Invariant):
             return _each_at(self, jnp.asarray(t, float))
         times = (jnp if is_traced(t) else np).asarray(t, float)
         phases, point = times / self.period, self._point
-        if not point.warp:
-            return fourier.evaluate(self.samples, phases)
-        states = point.at(phases[..., None] + self._symmetry.copies()[0])[0]
-        return (
-            backend(states).moveaxis(states, 0, -1).reshape(times.shape + state_shape(self.model))
-        )
+        if point.warp:
+            advances = self._symmetry.copies()[0]
+            states = point.at(phases[..., None] + advances)[0]
+            states = backend(states).moveaxis(states, 0, -1)
+            states = states + point.frame.gains[..., 0] * advances[:, None]
+        else:
+            states = fourier.evaluate(self._periodic, phases)
+        if point.frame.winding:
+            states = states + point.frame.gains[..., 0] * phases[..., None, None]
+        return self._unturned(times, states.reshape(times.shape + state_shape(self.model)))
 
     def __repr__(self) -> str:
         what = f"Wave {self.wave}" if self.wave else "Orbit"
         if is_traced(self) or np.ndim(self._code):
             return self._describe(what, "")
-        return self._describe(what, f"period {float(self.period):.8g}, {self.harmonics} harmonics")
+        facts = [f"period {float(self.period):.8g}"]
+        facts += [f"{self.cycles} of the forcing"] * ((self.cycles or 0) > 1)
+        facts += [f"winding {np.unique(self.winding[self.winding != 0])}"] * bool(
+            self.winding.any()
+        )
+        return self._describe(what, ", ".join([*facts, f"{self.harmonics} harmonics"]))
 
 
 @compiled
-def _each_at(orbits: Orbit, t: NDArray) -> NDArray:
+def _each_at(orbits: Invariant, t: NDArray) -> NDArray:
     return eqx.filter_vmap(lambda orbit: orbit(t))(orbits)
 
 
 class Equilibrium(Invariant):
-    """A steady state.
+    """A steady state or, with a `symmetry`, one that is steady in a frame turning at `frequency`.
+
+    Calling it with times gives the model's own states, which then turn.
 
     Attributes:
         model: The model that it solves.
@@ -224,7 +273,10 @@ class Equilibrium(Invariant):
         return self.samples[..., 0]
 
     def __call__(self, t: ArrayLike) -> Float[NDArray, "... dim"]:
-        return self.state + np.zeros(np.shape(t) + (1,) * self.state.ndim)
+        if np.ndim(self._code) and self._point.frame.turns:
+            return _each_at(self, jnp.asarray(t, float))
+        states = self.state + np.zeros(np.shape(t) + (1,) * self.state.ndim)
+        return self._unturned((jnp if is_traced(t) else np).asarray(t, float), states)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self._code):
@@ -245,7 +297,7 @@ def as_result(
     """An `Orbit` or an `Equilibrium`, by the basis. Under `jit` the `hints` must be given."""
     alone, steady = solution.alone(), solution.point.is_steady
     if not steady:  # a file holds the period, so its logarithm is taken from that
-        point = Point.orbit(alone.point.samples, alone.time_scale)
+        point = Point.orbit(alone.point.samples, alone.time_scale).framed_as(alone.point)
         alone = dataclasses.replace(alone, point=alone.point.like(point.samples, point.scalars))
     return (Equilibrium if steady else Orbit)(
         model=model,
@@ -272,6 +324,7 @@ def failure(system: DelaySystem, basis: Basis, code: RESULTS) -> Solution:
         orientation=0.0,
         cover=1,
         longest_delay=0.0,
+        span=0.0,
         longest_possible_delay=0.0,
         iterations=0,
         products=0,

@@ -42,12 +42,13 @@ class RESULTS(enum.IntEnum):
     steady_state = (
         2,
         "The model settles to rest: there is a steady state here, not an oscillation. Try another "
-        "`guess` or other parameters, or start from a Hopf point of `continue_equilibrium`.",
+        "`guess` or other parameters, or start from a Hopf point of `continue_equilibrium`. With a "
+        "`symmetry` the state may be steady in a turning frame, which `find_equilibrium` finds.",
     )
     multiple_cover = (
         3,
         "The solution is a shorter orbit traversed more than once. Give a `guess` that spans one "
-        "period.",
+        "period, or fewer `cycles`.",
     )
     too_few_harmonics = (
         4,
@@ -72,7 +73,7 @@ class RESULTS(enum.IntEnum):
     drifting = (
         8,
         "The state drifts without bound, as a phase does, and harmonic balance needs a periodic "
-        "state. Write a phase as a point (cos, sin) on a circle, or use phase differences.",
+        "state. List a phase in the model's `angles`, or declare the `symmetry` that moves it.",
     )
     too_many_steps = (
         9,
@@ -88,9 +89,14 @@ class RESULTS(enum.IntEnum):
     delay_too_long = (
         11,
         "A delay has outgrown the history that was sized from the guess. Start from a guess "
-        "solved, outside `jit`, at a delay nearer to this one.",
+        "solved, outside `jit`, at a delay nearer to this one. In a simulation, a delay that "
+        "varies has reached back beyond the history.",
     )
-    invalid_delay = 12, "A delay is negative or NaN. Delays must be finite and at least zero."
+    invalid_delay = (
+        12,
+        "A delay is negative or NaN, a Derivative has zero delay, or a kernel is not valid. "
+        "Delays must be finite and at least zero, in every state that the solution reaches.",
+    )
     no_wave = (
         13,
         "No travelling wave with this wave number was found, and it may not exist at these "
@@ -148,10 +154,27 @@ class RESULTS(enum.IntEnum):
         "symmetry or the trivial solution that causes it. Vary another, or change that one a "
         "little and follow the fold that is left.",
     )
+    kernel_unresolved = (
+        25,
+        "The integral of a kernel did not reach the tolerance. Split a Kernel where its density "
+        "is rough, or write a power of the delay with Gamma. In a simulation, smooth the history "
+        "or loosen `rtol`.",
+    )
+    declaration_broken = (
+        26,
+        "At these parameters the equations lack the forcing period, the 2 pi periodicity in their "
+        "angles or the symmetry that they declare. Vary only parameters that keep it.",
+    )
 
 
 # No shorter step and no longer simulation cures these.
-FAULTS_OF_THE_MODEL = RESULTS.not_finite, RESULTS.not_differentiable, RESULTS.invalid_delay
+FAULTS_OF_THE_MODEL = (
+    RESULTS.not_finite,
+    RESULTS.not_differentiable,
+    RESULTS.invalid_delay,
+    RESULTS.kernel_unresolved,
+    RESULTS.declaration_broken,
+)
 
 
 class Interrupted(KeyboardInterrupt):

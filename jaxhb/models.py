@@ -9,7 +9,16 @@ from ._model.checks import check_count
 from ._model.equations import DDE, Node
 from ._model.graphs import Ring
 
-__all__ = ["FiringRate", "MackeyGlass", "WilsonCowan", "rate_ring", "wilson_cowan_ring"]
+__all__ = [
+    "FiringRate",
+    "Kuramoto",
+    "LangKobayashi",
+    "MackeyGlass",
+    "StuartLandau",
+    "WilsonCowan",
+    "rate_ring",
+    "wilson_cowan_ring",
+]
 
 
 class FiringRate(Node):
@@ -76,6 +85,87 @@ class MackeyGlass(DDE):
 
     def rhs(self, t: Array, x: Array, delayed: Array) -> Array:
         return self.beta * delayed[0] / (1 + jnp.abs(delayed[0]) ** self.n) - self.gamma * x
+
+
+class LangKobayashi(DDE):
+    """A semiconductor laser with delayed optical feedback. The state is (Re E, Im E, n).
+
+        E' = (1 + i alpha) n E + eta exp(i phi) E(t - tau)
+        n' = epsilon (pump - n - (2 n + 1) |E|^2)
+
+    Its symmetry turns E, so the external cavity modes are steady states with a `frequency`.
+    Source: Lang and Kobayashi, IEEE J. Quantum Electron. 16 (1980), 347.
+    """
+
+    dim = 3
+    alpha: float = 4.0
+    pump: float = 0.1
+    epsilon: float = 0.005
+    eta: float = 0.005
+    tau: float = 100.0
+    phi: float = 0.0
+
+    def delays(self) -> list[float]:
+        return [self.tau]
+
+    def symmetry(self, x: Array) -> Array:
+        return jnp.array([-x[1], x[0], 0.0])
+
+    def rhs(self, t: Array, x: Array, delayed: Array) -> Array:
+        field, echo, n = x[:2], delayed[0, :2], x[2]
+        feedback = jnp.cos(self.phi) * echo + jnp.sin(self.phi) * _times_i(echo)
+        gain = n * (field + self.alpha * _times_i(field))
+        carriers = self.epsilon * (self.pump - n - (2 * n + 1) * (field**2).sum())
+        return jnp.append(gain + self.eta * feedback, carriers)
+
+
+class StuartLandau(Node):
+    """The normal form of a Hopf point: z' = (a + i omega - (1 + i shear) |z|^2) z + drive.
+
+    The state is (Re z, Im z), and the coupling is other - own. Its symmetry turns z, so a
+    phase-locked state is a steady state with a `frequency`.
+    """
+
+    dim = 2
+    a: float = 1.0
+    omega: float = 1.0
+    shear: float = 0.0
+
+    def symmetry(self, x: Array) -> Array:
+        return _times_i(x)
+
+    def coupling(self, own: Array, other: Array) -> Array:
+        return other - own
+
+    def rhs(self, t: Array, x: Array, delayed: Array, drive: Array) -> Array:
+        square = (x**2).sum()
+        return (self.a - square) * x + (self.omega - self.shear * square) * _times_i(x) + drive
+
+
+class Kuramoto(Node):
+    """A phase oscillator: x' = omega + drive, with the coupling sin(other - own - lag).
+
+    A phase-locked state is a steady state with a `frequency`.
+    Source: Sakaguchi and Kuramoto, Prog. Theor. Phys. 76 (1986), 576.
+    """
+
+    dim = 1
+    angles = (0,)
+    omega: float = 1.0
+    lag: float = 0.0
+
+    def symmetry(self, x: Array) -> Array:
+        return jnp.ones(1)
+
+    def coupling(self, own: Array, other: Array) -> Array:
+        return jnp.sin(other - own - self.lag)
+
+    def rhs(self, t: Array, x: Array, delayed: Array, drive: Array) -> Array:
+        return self.omega + drive
+
+
+def _times_i(z: Array) -> Array:
+    return jnp.stack([-z[1], z[0]])
 
 
 def _distances(n: int) -> np.ndarray:

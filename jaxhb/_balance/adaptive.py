@@ -60,8 +60,10 @@ class Accuracy(NamedTuple):
         return cls(family.tol, slack * family.tol)
 
 
-def is_truncated(solution: Approximation) -> bool:
+def is_truncated(family: Family, solution: Approximation) -> bool:
     """Whether more harmonics could help. Beside a bifurcation, rounding sets the error."""
+    if family.constraint and solution.point.frame.cycles:
+        return True  # forcing gives an eigenfunction harmonics that the orbit need not have
     sizes = np.abs(fourier.coefficients(solution.point.samples))
     noise = _ROUNDING * (sizes.max(axis=(0, 2)) + solution.scale)
     return bool(np.any(sizes[..., sizes.shape[-1] // 2 :].max(axis=(0, 2)) > noise))
@@ -121,7 +123,7 @@ def refine(
     while solution.found:
         scaled = solution.profile_error * accuracy.error / accuracy.profile_error
         error, point = float(np.maximum(solution.error, scaled)), solution.point
-        if error <= accuracy.error or not is_truncated(solution):
+        if error <= accuracy.error or not is_truncated(family, solution):
             break
         growth = math.log(accuracy.error) / math.log(error) if error < RESOLVING else 2
         wanted = min(growth, _MOST_GROWTH) * point.basis.harmonics
@@ -154,7 +156,7 @@ def correct(
     if solution.found or scale is not None or not np.isfinite(solution.scale).all():
         return solution
     # Only the Jacobian can tell that a component is mere rounding error, and so has no phase.
-    noisy = guess.basis.extent(guess.samples) < VISIBLE * solution.scale
+    noisy = guess.extent < VISIBLE * solution.scale
     return (
         correct(family, guess, basis, noisy * solution.scale, factorisations)
         if noisy.any()
@@ -193,6 +195,7 @@ def solve(
     amplitudes = fourier.coefficients(solution.point.warped(None, basis).samples)
     once = fourier.synthesise(amplitudes[..., :: int(solution.cover)], basis.size)
     guess = Point.orbit(once, solution.time_scale / solution.cover)
+    guess = guess.framed_as(solution.point, 1 / solution.cover)
     basis = Fourier.of(fourier.round_up(basis.harmonics))
     guess = economical(family.system, guess, basis, family.tol)
     return solve(family, guess, guess.basis, solution.scale)
@@ -206,6 +209,7 @@ def _with_cover(solution: Solution) -> Solution:
     misses = np.abs((later - point.samples[:, :, None]) / solution.scale[:, None, None]).max(
         (0, 1, 3)
     )
+    misses = np.where(point.frame.divisor % np.array(_COVERS), np.inf, misses)
     if misses.min() > VISIBLE:
         return solution
     code = np.int64(RESULTS.multiple_cover)

@@ -44,25 +44,42 @@ def node_blocks(equation: Variational, own: NDArray, rows: NDArray) -> NDArray:
     )
 
 
-def _interpolated_terms(equation: Variational, reads: NDArray) -> NDArray:
-    """In a warped time a delay is no circulant, but interpolates at the coordinates it reads."""
-    (_, dim, _, count), delayed = equation.instant.shape, equation.by_term(equation.delayed)
-    weights = delayed.reshape(len(reads), dim * dim, count).transpose(2, 1, 0)
-    terms = weights @ fourier.cardinal_functions(count, reads.T)
-    return terms.reshape(count, dim, dim, count).swapaxes(0, 1).reshape(dim * count, -1)
+def _term_blocks(equation: Variational, rows: NDArray) -> NDArray:
+    """Each term's block, where that is more than B times a circulant."""
+    _, dim, _, count = equation.instant.shape
+    delayed, places = equation.by_term(equation.delayed), np.arange(count)
+    if equation.reads is None:
+        matrices = rows[:, (places - places[:, None]) % count]
+    else:
+        matrices = fourier.cardinal_functions(count, equation.reads)
+        if equation.past.filters:
+            matrices = matrices @ rows[:, (places - places[:, None]) % count]
+    if equation.inner is None:
+        if equation.graph.nodes == 1:  # summed at once, with no block for each term
+            weights = delayed.reshape(len(rows), dim * dim, count).transpose(2, 1, 0)
+            terms = (weights @ matrices.swapaxes(0, 1)).reshape(count, dim, dim, count)
+            return terms.swapaxes(0, 1).reshape(1, dim * count, -1)
+        blocks = delayed.swapaxes(2, 3)[..., None]
+    else:
+        blocks = backend(delayed).einsum("eijn,ejkm->einkm", delayed, equation.inner)
+    return (blocks * matrices[:, None, :, None]).reshape(len(rows), dim * count, dim * count)
 
 
 def harmonic_matrix(equation: Variational, own: NDArray, rows: NDArray) -> NDArray:
-    if equation.reads is not None:
-        return node_blocks(equation, own, 0 * rows)[0] - _interpolated_terms(
-            equation, equation.reads
-        )
-    blocks, graph = node_blocks(equation, own, rows), equation.graph
-    (nodes, size, _), remote, xp = blocks.shape, graph.remote, backend(blocks)
-    if nodes == 1:
-        return blocks[0]
-    delayed = equation.by_term(equation.delayed)[remote, None]
-    blocks = xp.concatenate([blocks, _weighted_circulants(-delayed, rows[remote, None])])
-    places = graph.targets[remote] * nodes + graph.sources[remote]
+    graph = equation.graph
+    if equation.reads is None and equation.inner is None:
+        blocks, terms = node_blocks(equation, own, rows), graph.remote
+        if graph.nodes == 1:
+            return blocks[0]
+        delayed = equation.by_term(equation.delayed)[terms, None]
+        others = _weighted_circulants(-delayed, rows[terms, None])
+    else:
+        blocks, terms = node_blocks(equation, own, 0 * rows), slice(None)
+        others = -_term_blocks(equation, rows)
+        if graph.nodes == 1:
+            return blocks[0] + others.sum(axis=0)
+    (nodes, size, _), xp = blocks.shape, backend(blocks)
+    blocks = xp.concatenate([blocks, others])
+    places = graph.targets[terms] * nodes + graph.sources[terms]
     matrix = segment_sum(blocks, xp.append(np.arange(nodes) * (nodes + 1), places), nodes**2)
     return matrix.reshape(nodes, nodes, size, size).swapaxes(1, 2).reshape(nodes * size, -1)

@@ -1,7 +1,7 @@
 """How a profile is held: as one state, or as the samples of a Fourier series.
 
-An orbit is x(t) = X(t / T), so its basis brings the unknown log T and a phase condition. A steady
-state has no time coordinate, and its basis brings neither.
+An orbit is x(t) = X(t / T), so its basis brings the unknown log T. A steady state has no time
+coordinate, and its basis brings none.
 """
 
 import abc
@@ -12,7 +12,7 @@ from typing import ClassVar
 import jax
 import numpy as np
 
-from .._arrays import Flag, Integer, NDArray, Scalar, backend
+from .._arrays import Integer, NDArray, Scalar, backend
 from .._status import RESULTS
 from . import fourier
 
@@ -20,8 +20,7 @@ LOG_PERIOD = "log T"
 CANCELLATION = 1e-5  # of the terms that feed a component: it cannot be known much more finely
 _COVERS = np.array([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31])  # more laps show by a prime factor
 _ABSENT = 1e-7, 1e-3  # the least and greatest share of the strongest harmonic that counts as none
-_COLLAPSED = 1e-6  # of the range of the guess: Newton's method has gone to a steady state
-_FLAT = 1e-11  # of a component's magnitude: a smaller range is rounding error
+_RIPPLE = 1e-9  # of the scale: smaller harmonics are the rounding error of a constant
 _SHORT_DELAY = 1e-3  # times the fastest rate: a shorter delay sets no time scale
 _DETUNING = 1.0718  # a frequency that is in tune with a delay is not in tune with this multiple
 
@@ -37,7 +36,7 @@ class Basis(abc.ABC):
 
     size: int
 
-    scalars: ClassVar[tuple[str, ...]]  # the unknowns that it adds, each with a phase condition
+    scalars: ClassVar[tuple[str, ...]]  # the unknowns that it adds
     trust_radius: ClassVar[float]  # the longest Newton step, relative to each component's scale
     least_scale: ClassVar[float]  # a component's scale is at least this share of its typical size
     # On the Jacobian's diagonal, this keeps steps finite along a neutral direction, such as the
@@ -70,21 +69,11 @@ class Basis(abc.ABC):
         """Applies `act(amplitudes, slopes)`; d/dphase multiplies each amplitude by its slope."""
 
     @abc.abstractmethod
-    def phase_normals(self, samples: NDArray, scale: NDArray) -> list[NDArray]:
-        """A step that is orthogonal to these does not slide along the profile.
-
-        A component counts for less if it swings by less than its `scale`.
-        """
-
-    @abc.abstractmethod
     def extent(self, samples: NDArray) -> NDArray:
         """The size of each component, against which its error counts."""
 
-    def has_collapsed(self, samples: NDArray, guess: NDArray) -> Flag:
-        return np.False_
-
-    def cover(self, scaled: NDArray, noise: Scalar) -> Integer:
-        """How many times the profile runs round its orbit, or a prime factor of that."""
+    def cover(self, scaled: NDArray, noise: Scalar, divisor: int) -> Integer:
+        """How many times the profile runs round its orbit, or a prime factor of that and `divisor`."""
         return np.int64(1)
 
 
@@ -115,9 +104,6 @@ class Constant(Basis):
 
     def filter(self, samples: NDArray, act: Callable[[NDArray, np.ndarray], NDArray]) -> NDArray:
         return act(samples, np.zeros(1))
-
-    def phase_normals(self, samples: NDArray, scale: NDArray) -> list[NDArray]:
-        return []
 
     def extent(self, samples: NDArray) -> NDArray:
         return magnitude(samples)
@@ -152,23 +138,15 @@ class Fourier(Basis):
         amplitudes = act(fourier.coefficients(samples), fourier.frequencies(samples))
         return fourier.synthesise(amplitudes, self.size)
 
-    def phase_normals(self, samples: NDArray, scale: NDArray) -> list[NDArray]:
-        size = (self.extent(samples) + CANCELLATION * magnitude(samples) + scale)[:, None]
-        size = backend(size).where(size > 0, size, np.inf)
-        return [fourier.derivative(samples) / size / size]
-
     def extent(self, samples: NDArray) -> NDArray:
         return (samples.max(axis=2) - samples.min(axis=2)).max(axis=0)
 
-    def has_collapsed(self, samples: NDArray, guess: NDArray) -> Flag:
-        least = _COLLAPSED * self.extent(guess) + _FLAT * magnitude(samples)
-        return (self.extent(samples) <= least).all()
-
-    def cover(self, scaled: NDArray, noise: Scalar) -> Integer:
+    def cover(self, scaled: NDArray, noise: Scalar, divisor: int) -> Integer:
         xp, sizes = (
             backend(scaled),
             backend(scaled).abs(fourier.coefficients(scaled)).max(axis=(0, 1))[1:],
         )
         others = np.arange(1, len(sizes) + 1) % _COVERS[:, None] != 0
         absent = xp.where(others, sizes, 0).max(axis=1) < xp.clip(noise, *_ABSENT) * sizes.max()
+        absent &= (divisor % _COVERS == 0) & (sizes.max() > _RIPPLE)
         return xp.where(absent.any(), xp.asarray(_COVERS)[xp.argmax(absent)], 1)

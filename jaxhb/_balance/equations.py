@@ -4,61 +4,40 @@ With x(t) = X(t / T), the samples of X satisfy
 
     X' - T f(X, X_1, X_2, ...) = 0,
 
-where term e multiplies harmonic k of its source by H_e(2 pi i k / T) exp(2 pi i k a_e), with H_e
-the transform of its delay and a_e the advance that the symmetry gives it. f is evaluated at the
-samples, and the rest on the amplitudes. For a steady state this is f = 0. In a warped time s, T
-becomes T dphase/ds, and each term is interpolated at the s of its delayed phase.
+where the X_e are the delayed terms. f is evaluated at the samples, and the rest on the amplitudes.
+For a steady state this is f = 0. In a warped time s, T becomes T dphase/ds.
 
 Sources: Coombes and Meijer; Krack and Gross, Harmonic Balance for Nonlinear Vibration Problems
 (2019), for the alternation between frequency and time.
 """
 
 import dataclasses
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import NDArray, Scalar, backend, record
 from .._compile import compiled
 from .._model.past import Past
-from .._model.system import DelaySystem
+from .._model.system import DelaySystem, row_jacobians
 from .._model.terms import Graph
+from . import fourier
 from .point import Point
-from .warp import Warp
+from .reading import Reading, advanced
 
 _SQUARINGS = 7  # the 64th root of a power's norm is within a few percent of the spectral radius
-
-
-def _symbols(graph: Graph, past: Past, slopes: NDArray, rates: NDArray) -> NDArray:
-    """What each term multiplies exp(rate t) by, if that turns by `slope` in a period."""
-    if graph.symmetry.phases == 1:
-        return past.transfer(rates)
-    advances = graph.symmetry.advances(graph.elements)
-    return past.transfer(rates) * backend(advances).exp(advances[:, None] * slopes)
-
-
-def _delayed_phases(system: DelaySystem, point: Point, warp: Warp) -> NDArray:
-    """Those that each term reads, for each sample."""
-    advances = system.symmetry.advances(system.graph.elements)
-    return (
-        warp.phases(point.basis.size) + (advances - system.past().lags / point.time_unit)[:, None]
-    )
-
-
-def _pooled(system: DelaySystem, point: Point) -> NDArray:
-    if point.warp:  # only a single node has one
-        return system.pool(point.at(_delayed_phases(system, point, point.warp))[0].swapaxes(0, 1))
-
-    def delay(amplitudes: NDArray, slopes: np.ndarray) -> NDArray:
-        symbols = _symbols(system.graph, system.past(), slopes, slopes / point.time_unit)
-        return system.pool(system.graph.gather(amplitudes) * symbols[:, None])
-
-    return point.basis.filter(point.samples, delay)
+_MOST_ECHO = 0.99  # of a neutral term, as far as the mesh allows for it
 
 
 def residual(system: DelaySystem, point: Point) -> NDArray:
-    rates = jax.vmap(system.pooled_rhs, -1, -1)(point.samples, _pooled(system, point))
-    return point.basis.derivative(point.samples) - point.time_unit * point.stretch * rates
+    system, point = reading = Reading.of(system, point)
+    rates = reading.each_sample(system.pooled_rhs, point.states, reading.pooled()[0])
+    slope = point.basis.derivative(point.samples)
+    if point.frame.winding:
+        slope += point.frame.gains * point.stretch
+    return slope - point.time_unit * point.stretch * rates
 
 
 @record
@@ -76,12 +55,35 @@ class Variational:
     weights: NDArray | None  # of the edges, if they are pooled
     time_unit: Scalar
     least_exponent: Scalar
-    # In a warped time, A and B include dphase/ds, and this is the s that each term reads.
+    # The coordinate s that each term reads, if its lag varies or time is warped. In a warped time,
+    # A and B include dphase/ds.
     reads: NDArray | None = None  # (terms, samples)
+    inner: NDArray | None = None  # C, like B, if term e reads the past of C_e(t) y
+    generator: NDArray | None = None  # if the frame turns
 
     def symbols(self, slopes: np.ndarray, exponent: complex | NDArray = 0.0) -> NDArray:
-        """For each term and harmonic, on a perturbation that is exp(exponent t) times periodic."""
-        return _symbols(self.graph, self.past, slopes, exponent + slopes / self.time_unit)
+        """For each term and harmonic, on a perturbation that is exp(exponent t) times periodic.
+
+        With `reads`, these are the filters alone.
+        """
+        rates = exponent + slopes / self.time_unit
+        if self.reads is not None:
+            return self.past.filter(rates)
+        return advanced(self.graph, self.past.transfer(rates), slopes)
+
+    def resampled(self, count: int) -> "Variational":
+        def each(samples: NDArray | None) -> Any:
+            return None if samples is None else fourier.resample(samples, count)
+
+        grids = (np.arange(size) / size for size in (self.instant.shape[-1], count))
+        return dataclasses.replace(
+            self,
+            instant=each(self.instant),
+            delayed=each(self.delayed),
+            inner=each(self.inner),
+            past=dataclasses.replace(self.past, swings=each(self.past.swings)),
+            reads=None if self.reads is None else each(self.reads - next(grids)) + next(grids),
+        )
 
     def by_term(self, rows: NDArray) -> NDArray:
         """From one row for each row of `delayed` to one for each term."""
@@ -93,9 +95,12 @@ class Variational:
 
     def scaled(self, scale: NDArray, time: Scalar) -> "Variational":
         """With A and B for components in units of `scale`, and multiplied by `time`."""
-        ratios = time * (scale / scale[:, None])[..., None]
+        ratios = (scale / scale[:, None])[..., None]
         return dataclasses.replace(
-            self, instant=ratios * self.instant, delayed=ratios * self.delayed
+            self,
+            instant=time * ratios * self.instant,
+            delayed=time * ratios * self.delayed,
+            inner=None if self.inner is None else ratios * self.inner,
         )
 
     def damping(self) -> NDArray:
@@ -110,23 +115,50 @@ class Variational:
         xp, diagonal = backend(self.instant), np.eye(self.instant.shape[1], dtype=bool)[..., None]
         growth = xp.where(diagonal, xp.maximum(self.instant, 0), abs(self.instant)).mean(-1)
         delayed = xp.abs(self.by_term(xp.abs(self.delayed).mean(-1)))
+        if self.past.filters:
+            delayed = delayed * self.past.gains()[:, None, None]
+        if self.inner is not None:
+            delayed = delayed @ xp.abs(self.inner).mean(-1)
         return (growth + self.graph.scatter(delayed)).max(axis=0)
+
+    def echo(self) -> Scalar:
+        """The factor by which delayed derivatives raise the frequencies that can persist."""
+        if not self.past.slopes:
+            return 1.0
+        gains = abs(self.delayed[np.array(self.past.slopes)]).mean(-1)
+        gain = spectral_radius(gains.reshape(self.graph.nodes, -1, *gains.shape[1:]).sum(1).max(0))
+        return 1 / (1 - (gain < 1) * backend(gains).minimum(gain, _MOST_ECHO))
 
 
 @compiled
 def linearise(system: DelaySystem, point: Point) -> Variational:
-    instant, delayed = jax.vmap(system.jacobians, -1, -1)(point.samples, _pooled(system, point))
+    system, point = reading = Reading.of(system, point)
+    x, (terms, lags), past, inner = point.states, reading.pooled(), system.past(), None
+
+    def rates(x: NDArray, nudges: NDArray) -> NDArray:
+        """Through the lags too, whose motion adds to A and to the B of what they read."""
+        return reading.each_sample(system.rhs, x, reading.terms(x, nudges)[0])
+
+    if system.layout.depth:
+        past = past.with_lags(lags)
+    if past.swings is None:
+        instant, delayed = reading.each_sample(system.jacobians, x, terms)
+    else:
+        instant, delayed = row_jacobians(rates, x, jnp.zeros_like(terms))
+    if system.layout.mapped:
+        (inner,) = row_jacobians(jax.vmap(system.signals, -1, -1), system.graph.gather(x))
+    least = system.least_exponent()
     return Variational(
         graph=system.graph,
-        past=system.past(),
+        past=past,
         instant=instant * point.stretch,
         delayed=delayed * point.stretch,
         weights=system.pooled_weights(),
         time_unit=point.time_unit,
-        least_exponent=system.least_exponent(),
-        reads=warp.coordinate(_delayed_phases(system, point, warp))
-        if (warp := point.warp)
-        else None,
+        least_exponent=jnp.maximum(least, past.floor()) if past.densities else least,
+        reads=reading.coordinates_read(lags) if reading.interpolates else None,
+        inner=inner,
+        generator=system.generator() if point.frame.turns else None,
     )
 
 

@@ -13,7 +13,7 @@ from .._arrays import (
 from .._model.system import DelaySystem
 from . import fourier
 from .basis import Basis
-from .linear import Dense, Jacobian
+from .linear import Dense, Jacobian, is_dense
 from .point import Point
 from .problem import Conditions, balance, violation
 
@@ -42,7 +42,7 @@ class _Coarse:
 
 
 def _exact_correction(linear: Jacobian, point: Point, fine: Point) -> tuple[NDArray, Scalar]:
-    """One Newton step. A warped orbit is stiff, so the derivative need not dominate anywhere."""
+    """One Newton step. In a warped orbit or a neutral equation the derivative need not dominate."""
     conditions = _Coarse(conditions=linear.problem.conditions, basis=point.basis)
     problem, start = (
         dataclasses.replace(linear.problem, start=fine, conditions=conditions),
@@ -78,9 +78,9 @@ def estimate_error(linear: Jacobian, point: Point, last: Point) -> Estimate:
     rounding = 2 * linear.size(last.flatten()) + _LEAST_ERROR
     if fine.basis == point.basis:
         return Estimate(xp.zeros_like(fine.flatten()), rounding, rounding)
-    correction, change = (_exact_correction if point.warp else _iterated_correction)(
-        linear, point, fine
-    )
+    neutral = linear.problem.family.system.layout.slopes and is_dense(fine.samples.shape)
+    correct = _exact_correction if point.warp or neutral else _iterated_correction
+    correction, change = correct(linear, point, fine)
     family, moved = linear.problem.family, fine.unflatten(correction)
     if family.constraint:
         side = xp.pad(
@@ -95,8 +95,11 @@ def estimate_error(linear: Jacobian, point: Point, last: Point) -> Estimate:
     )
     profile = 2 * xp.maximum(sizes[0].max(), sizes[1].max()) + rounding
     period = 2 * (xp.abs(moved.log_period) + change + xp.abs(last.log_period))
-    error = period + _PERIOD_SHARE * profile + _LEAST_ERROR
+    # Forcing makes the period exact, so it says nothing of the accuracy.
+    error = period + (_PERIOD_SHARE if point.has_free_phase else 1) * profile + _LEAST_ERROR
+    if point.frame.turns:
+        error += 2 * sizes[1][point.own - 1]
     if family.constraint:
-        shares = sizes[1][len(point.basis.scalars) :][family.in_model]
+        shares = sizes[1][point.own :][family.in_model]
         error = xp.maximum(error, 2 * PARAMETER_WEIGHT * shares.max())
     return Estimate(moved.flatten(), error, profile)

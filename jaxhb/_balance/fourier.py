@@ -73,18 +73,28 @@ def _lagrange_series() -> np.ndarray:
     )
 
 
-def interpolate(samples: NDArray, phases: NDArray) -> NDArray:
-    """Like `evaluate` to rounding, but for many phases, and with their axes last.
-
-    The series is summed on a finer grid, and interpolated there by a local polynomial.
-    """
+def _stencils(samples: NDArray, phases: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """The series on a finer grid; and the places and weights of a local polynomial there."""
     xp, count = backend(samples, phases), _OVERSAMPLING * samples.shape[-1]
     cells = xp.floor(phases * count)
     offsets, weights = (phases * count - cells - 0.5)[..., None], np.zeros(())
     for column in _lagrange_series().T:
         weights = weights * offsets + column
     places = cells.astype(int)[..., None] + np.arange(_STENCIL) + 1 - _STENCIL // 2
-    return (xp.asarray(resample(samples, count))[..., places % count] * weights).sum(axis=-1)
+    return xp.asarray(resample(samples, count)), places % count, weights
+
+
+def interpolate(samples: NDArray, phases: NDArray) -> NDArray:
+    """Like `evaluate` to rounding, but for many phases, and with their axes last."""
+    table, places, weights = _stencils(samples, phases)
+    return (table[..., places] * weights).sum(axis=-1)
+
+
+def interpolate_rows(samples: NDArray, phases: NDArray) -> NDArray:
+    """Each row of (rows, dim, count) at its own row of phases."""
+    table, places, weights = _stencils(samples, phases)
+    values = table.swapaxes(1, 2)[np.arange(len(table))[:, None, None], places]
+    return (values * weights[..., None]).sum(axis=2).swapaxes(1, 2)
 
 
 def cardinal_functions(count: int, phases: NDArray) -> NDArray:

@@ -67,16 +67,17 @@ class Jacobian(abc.ABC):
         equation, columns, rows, imbalance = to_host(blocks(problem, vector))
         self.xp = xp = backend(columns)
         interaction, self.damping = equation.interaction(), equation.damping()
-        self.rate = spectral_radius(interaction)  # the highest frequency that can persist
-        self.fastest = self.rate + self.damping.max()
-        self.time = point.basis.time_scale(point.time_unit, equation.past.longest(), self.fastest)
+        rate, self.time_unit = spectral_radius(interaction), equation.time_unit
+        self.rate = rate * equation.echo()  # the highest frequency that can persist
+        self.fastest = rate + self.damping.max()
+        self.time = point.basis.time_scale(self.time_unit, equation.past.longest(), self.fastest)
         rates = self.damping.min(axis=0) + 1 / self.time
         self.scale = component_scales(point, interaction, imbalance, rates, problem.least_scale)
         self.regrowth = self._regrowth(equation)
         profile = xp.broadcast_to(self.scale[:, None], point.samples.shape).ravel()
         self.units = xp.concatenate([profile, problem.units])
         lengths = xp.linalg.norm(rows * self.units, axis=1)
-        self.row_units = xp.concatenate([profile * (point.time_unit / self.time), lengths])
+        self.row_units = xp.concatenate([profile * (self.time_unit / self.time), lengths])
         self.columns = columns * problem.units / self.row_units[: len(profile), None]
         self.rows = rows * self.units / lengths[:, None]
         self.factorise(equation.scaled(self.scale, self.time))
@@ -97,7 +98,7 @@ class Jacobian(abc.ABC):
 
     def length(self, step: NDArray) -> Scalar:
         """Like `size`, but a flat component counts against its level, by which it may well move."""
-        flat = self.point.basis.extent(self.point.samples) < self.scale
+        flat = self.point.extent < self.scale
         moved = self.point.unflatten(step / self.units)
         shares = self.xp.where(flat, CANCELLATION, 1)[:, None] * moved.samples
         return self.xp.abs(moved.like(shares, moved.scalars).flatten()).max()
@@ -107,7 +108,7 @@ class Jacobian(abc.ABC):
         xp, samples, time = self.xp, self.point.samples, self.time
         turning = np.pi * samples.shape[-1] + time * (self.rate + self.damping[..., None])
         terms = turning * (xp.abs(samples).max(axis=2, keepdims=True) + self.scale[:, None])
-        balance = self.point.unflatten(residual).samples * (time / self.point.time_unit)
+        balance = self.point.unflatten(residual).samples * (time / self.time_unit)
         return (xp.abs(balance) < _ROUNDING * terms).all()
 
     def solve(self, residuals: NDArray, rtol: float | NDArray) -> tuple[NDArray, Integer]:
@@ -168,6 +169,7 @@ class MatrixFree(Jacobian):
     def factorise(self, equation: Variational) -> None:
         point, system = self.point, self.problem.family.at(self.point.values)
         self.coarse = _block_size(point.samples.shape) // system.dim
+        equation = dataclasses.replace(equation, reads=None, inner=None)  # with each lag's mean
         local = equation.delayed[: system.graph.remote.start] if system.graph.nodes > 1 else None
         coarse = dataclasses.replace(
             equation,

@@ -31,7 +31,8 @@ from .._compile import compiled
 from .._status import RESULTS, first_fault
 from .error_estimate import Estimate, estimate_error
 from .linear import Jacobian, is_dense, jacobian
-from .problem import Problem, delay_limits, residuals
+from .problem import Problem, limits_of, residuals
+from .slides import has_collapsed
 from .solution import Solution
 
 MAX_FACTORISATIONS = 30
@@ -155,7 +156,7 @@ def _newton(problem: Problem, max_factorisations: Integer) -> Solution:
             orientation=linear.orientation(),
             rounding=_RESIDUAL_ROUNDING * amplified,
             converged=converged,
-            finished=converged | stuck | basis.has_collapsed(point.samples, start.samples),
+            finished=converged | stuck | has_collapsed(point, start),
             factorisations=last.factorisations + 1,
         )
 
@@ -170,15 +171,17 @@ def _newton(problem: Problem, max_factorisations: Integer) -> Solution:
         attempt,
         _Outcome(state=first, estimate=unknown, scale=np.ones(problem.family.system.dim)),
     )
-    state, error = last.state, last.estimate.error + last.rounding
-    point = start.unflatten(state.vector)
-    longest, possible, valid = xp.asarray(delay_limits(problem.family, point.values))
-    cover = basis.cover(point.samples / last.scale[:, None], 100 * state.size)
+    state, point = last.state, start.unflatten(last.state.vector)
+    limits = limits_of(problem.family, point, last.scale)
+    error = last.estimate.error + last.rounding + limits.kernel_error
+    cover = basis.cover(point.samples / last.scale[:, None], 100 * state.size, point.frame.divisor)
     faults = [
-        (RESULTS.invalid_delay, valid == 0),
+        (RESULTS.invalid_delay, limits.causal == 0),
+        (RESULTS.declaration_broken, limits.broken != 0),
+        (RESULTS.kernel_unresolved, limits.kernel_error > tol / 2),
         (RESULTS.not_finite, state.undefined),
         (RESULTS.not_differentiable, ~xp.isfinite(last.fastest)),
-        (RESULTS.steady_state, basis.has_collapsed(point.samples, start.samples)),
+        (RESULTS.steady_state, has_collapsed(point, start)),
         (RESULTS.period_undetermined, last.rounding > xp.maximum(tol, _UNDETERMINED)),
         (basis.failure, xp.logical_not(last.converged)),
         (RESULTS.multiple_cover, cover > 1),
@@ -191,13 +194,14 @@ def _newton(problem: Problem, max_factorisations: Integer) -> Solution:
         profile_error=last.estimate.profile_error,
         scale=last.scale,
         rate=last.rate,
-        time_scale=basis.time_scale(point.time_unit, longest, last.fastest),
+        time_scale=basis.time_scale(point.time_unit, limits.longest, last.fastest),
         code=first_fault(faults),
         tangents=start.unflatten(state.tangents),
         orientation=last.orientation,
         cover=cover,
-        longest_delay=longest,
-        longest_possible_delay=possible,
+        longest_delay=limits.longest,
+        span=limits.span,
+        longest_possible_delay=limits.possible,
         iterations=state.iterations,
         products=state.products,
     )

@@ -9,12 +9,13 @@ import numpy as np
 from .._arrays import NDArray, Scalar, backend, record, static
 from . import fourier
 from .basis import Basis, Constant, Fourier
+from .frame import Frame
 from .warp import Warp, same_warp
 
 
 @record
 class Point:
-    """A profile and k named scalars: those of its basis, and then parameters of the model.
+    """A profile and k named scalars: those of its basis and frame, then parameters of the model.
 
     A step or a tangent is a `Point` too, and several are stacked along a first axis.
     """
@@ -24,6 +25,7 @@ class Point:
     basis: Basis = static()
     parameters: tuple[str, ...] = static(default=())
     warp: Warp | None = None  # if the samples are not equally spaced in time
+    frame: Frame = Frame()
 
     __array_ufunc__ = None  # so that a NumPy number times a Point is a Point
 
@@ -36,6 +38,51 @@ class Point:
     @classmethod
     def steady(cls, state: NDArray) -> "Point":
         return cls(samples=state[..., None], scalars=np.zeros(0), basis=Constant())
+
+    def in_frame(self, frame: Frame, frequency: Scalar | None = None) -> "Point":
+        """The same samples in another frame. One that turns needs its `frequency`."""
+        xp, first = backend(self.scalars, frequency), len(self.basis.scalars)
+        turning = xp.asarray([frequency] * frame.turns, float)
+        scalars = xp.concatenate([self.scalars[:first], turning, self.values])
+        return dataclasses.replace(self, scalars=scalars, frame=frame)
+
+    def framed_as(self, other: "Point", laps: float = 1) -> "Point":
+        """In the frame of another, if its period is so many `laps` of that one's."""
+        frame = other.frame.repeated(laps).for_nodes(len(self.samples))
+        return self.in_frame(frame, other.frequency)
+
+    @property
+    def own(self) -> int:
+        """How many of the scalars are not parameters."""
+        return len(self.basis.scalars) + self.frame.turns
+
+    @property
+    def has_free_phase(self) -> bool:
+        return not (self.is_steady or self.frame.cycles)
+
+    @property
+    def trivial(self) -> int:
+        """How many of its exponents are."""
+        return self.has_free_phase + self.frame.turns
+
+    @property
+    def frequency(self) -> Scalar | None:
+        """That of its frame, or the change in it; `None` if the frame does not turn."""
+        return self.scalars[..., self.own - 1] if self.frame.turns else None
+
+    @property
+    def states(self) -> NDArray:
+        """The samples, with the uniform rotation of the angles that wind."""
+        return self.samples + self.frame.gains * self.phases if self.frame.winding else self.samples
+
+    @property
+    def extent(self) -> NDArray:
+        return self.basis.extent(self.states)
+
+    def advanced(self, phase: Scalar) -> "Point":
+        """The same solution, that share of a period later. Its samples must be equally spaced."""
+        samples = fourier.advance(self.samples, phase) + self.frame.gains * phase
+        return self.like(samples, self.scalars)
 
     @property
     def is_steady(self) -> bool:
@@ -54,7 +101,7 @@ class Point:
     @property
     def values(self) -> NDArray:
         """Those of the parameters."""
-        return self.scalars[..., len(self.basis.scalars) :]
+        return self.scalars[..., self.own :]
 
     @property
     def value(self) -> float:
@@ -63,7 +110,7 @@ class Point:
 
     def with_values(self, values: Mapping[str, Scalar]) -> "Point":
         """With these parameters in place of its own."""
-        xp, own = backend(self.scalars, *values.values()), self.scalars[: len(self.basis.scalars)]
+        xp, own = backend(self.scalars, *values.values()), self.scalars[: self.own]
         scalars = xp.concatenate([own, xp.asarray(list(values.values()), float)])
         return dataclasses.replace(self, scalars=scalars, parameters=tuple(values))
 
@@ -81,6 +128,7 @@ class Point:
             basis=self.basis,
             parameters=self.parameters,
             warp=self.warp,
+            frame=self.frame,
         )
 
     def on(self, basis: Basis) -> "Point":
@@ -122,7 +170,8 @@ class Point:
     @property
     def velocity(self) -> NDArray:
         """The derivative of the profile in the phase."""
-        return self.basis.derivative(self.samples) / self.stretch
+        slope = self.basis.derivative(self.samples) / self.stretch
+        return slope + self.frame.gains if self.frame.winding else slope
 
     @property
     def odd_harmonics(self) -> NDArray:
@@ -180,7 +229,7 @@ class Point:
 
 @record
 class Metric:
-    """The mean square of the profile over `scale`, plus squares of log T and parameter / `unit`."""
+    """The mean square of the profile over `scale`, plus the square of each scalar over its unit."""
 
     scale: NDArray  # of each component
     unit: Scalar = 1.0  # one for all the parameters, or one for each
@@ -188,7 +237,8 @@ class Metric:
     def units(self, point: Point) -> NDArray:
         """Of each scalar."""
         own, units = np.ones(len(point.basis.scalars)), self.unit * np.ones(len(point.parameters))
-        return backend(units).concatenate([own, units])
+        turning = [] if point.frame.unit is None else [point.frame.unit * np.ones(1)]
+        return backend(units, *turning).concatenate([own, *turning, units])
 
     def covector(self, step: Point) -> Point:
         nodes, _, size = step.samples.shape

@@ -3,9 +3,9 @@
     F(X, s) = 0   the balance equations
     g(X, s) = 0   k conditions
 
-An orbit has s = (log T) and a phase condition; a steady state has no scalars; on a branch each
-gains a parameter and a hyperplane. A curve of bifurcations gains more, with a `Constraint` for
-them. Only the small programs here evaluate the model.
+An orbit has s = (log T) and a phase condition, and a steady state has no scalars. A frame that
+turns adds its frequency and a phase condition, and a branch a parameter and a hyperplane. A curve of
+bifurcations gains more, with a `Constraint` for them. Only the small programs here evaluate the model.
 
 Source: Keller, Numerical solution of bifurcation and nonlinear eigenvalue problems (1977).
 """
@@ -16,13 +16,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Flag, NDArray, Scalar, record
+from .._arrays import Flag, NDArray, Scalar, record, to_host
 from .._compile import compiled
 from .._model.parameters import Auxiliary, Variable
+from .._model.promises import is_broken_near
 from .._model.system import DelaySystem
 from . import equations
 from .basis import magnitude
 from .point import Metric, Point
+from .reading import Reading
 
 
 class Conditions(Protocol):
@@ -103,8 +105,10 @@ class Problem:
         return jnp.append(self.family.residual(system, point), self.scalar_equations(system, point))
 
     def scalar_equations(self, system: DelaySystem, point: Point) -> NDArray:
-        """g: the family's constraint, and then the conditions."""
+        """g: the family's constraint, the period that forcing sets, and then the conditions."""
         own, constraint = self.conditions(system, point), self.family.constraint
+        if point.frame.cycles:
+            own = jnp.append(point.log_period - Reading.of(system, point).point.log_period, own)
         return jnp.append(constraint(system, point), own) if constraint else own
 
 
@@ -160,16 +164,37 @@ def blocks(problem: Problem, vector: NDArray) -> Blocks:
         moved = point.unflatten(vector)
         return problem.scalar_equations(family.at(moved.values), moved)
 
-    own, count = len(point.basis.scalars), len(point.scalars)
+    own, count = point.own, len(point.scalars)
     columns = jnp.array([column(index) for index in range(count)]).reshape(-1, point.samples.size)
     variational = equations.linearise(family.at(point.values), point)
     imbalance = magnitude(equations.residual(family.at(point.values), point))
     return Blocks(variational, columns.T, jax.jacrev(conditions)(vector), imbalance)
 
 
+class Limits(NamedTuple):
+    longest: Scalar  # delay
+    span: Scalar  # of the history that is read
+    possible: Scalar  # the same, with the terms that were left out
+    causal: Scalar
+    kernel_error: Scalar
+    broken: Scalar  # whether the equations lack something that they declare
+
+
 @compiled
-def delay_limits(family: Family, values: NDArray) -> NDArray:
-    """The longest delay; the same with the terms that were left out; and 1 if all are valid."""
-    system = family.at(values)
+def _limits(family: Family, values: NDArray, point: Point | None, scale: NDArray | None) -> NDArray:
+    system, broken = family.at(values), np.zeros(())
     past = system.past()
-    return jnp.array([past.longest(), system.longest_possible_delay(), past.is_causal()], float)
+    if point is not None and system.layout.depth:
+        past = past.with_lags(Reading.of(system, point.on(point.basis.doubled())).terms()[1])
+    if point is not None and scale is not None and system.layout.declares:
+        broken = is_broken_near(system, point.states, scale)
+    possible = jnp.maximum(past.span(), system.longest_possible_delay())
+    found = Limits(past.longest(), past.span(), possible, past.is_causal(), past.error(), broken)
+    return jnp.array(found, float)
+
+
+def limits_of(family: Family, point: Point, scale: NDArray) -> Limits:
+    """Unless it needs the point, this has one program for every basis."""
+    layout = family.system.layout
+    near = (point, scale) if layout.depth or layout.declares else (None, None)
+    return Limits(*to_host(_limits(family, point.values, *near)))

@@ -47,9 +47,12 @@ def basis_for(guess: Point, profile_error: float) -> Fourier:
 
 
 def can_warp(system: DelaySystem, basis: Basis) -> bool:
-    """The nodes of a network are fast at different times, so no one warp would suit them."""
+    """The nodes of a network are fast at different times, so no one warp would suit them.
+
+    In a warped time, a derivative or an average is no longer one number for each harmonic.
+    """
     small = system.dim * basis.size <= _WARPED_UNKNOWNS and len(system.graph) <= _WARPED_TERMS
-    return small and system.graph.nodes == 1
+    return small and system.graph.nodes == 1 and not system.layout.filters
 
 
 def best_warped(
@@ -59,7 +62,7 @@ def best_warped(
     if not can_warp(system, Fourier.of(fourier.round_up(least))):
         return None
     size = guess.basis.size
-    ranges = guess.basis.extent(guess.samples) + CANCELLATION * magnitude(guess.samples)
+    ranges = guess.extent + CANCELLATION * magnitude(guess.samples)
     phases = guess.warp.phases(2 * size) if guess.warp else np.arange(2 * size) / (2 * size)
     units = np.where(ranges > 0, ranges, 1)[:, None]
     values = fourier.resample(guess.samples[0], 2 * size) / units

@@ -22,7 +22,7 @@ def component_scales(
     """`imbalance` is each component's residual, and `rates` say how soon each forgets a push."""
     xp, size = backend(interaction), magnitude(point.samples)
     fed = xp.maximum(size, (interaction @ size + imbalance / point.time_unit) / rates)
-    scale = xp.maximum(xp.maximum(point.basis.extent(point.samples), CANCELLATION * fed), least)
+    scale = xp.maximum(xp.maximum(point.extent, CANCELLATION * fed), least)
     known, between = scale > _VANISHED, interaction * (1 - np.eye(len(scale)))
 
     def balance(state: tuple[NDArray, Scalar]) -> tuple[NDArray, Scalar]:

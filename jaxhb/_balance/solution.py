@@ -58,6 +58,7 @@ class Solution(Approximation):
     orientation: Scalar  # the sign of the Jacobian's determinant, or 0 if it is not known
     cover: Integer  # how many times the profile runs round its orbit
     longest_delay: Scalar
+    span: Scalar  # of the history that is read
     longest_possible_delay: Scalar
     iterations: Integer
     products: Integer

@@ -18,6 +18,7 @@ from .basis import Basis
 from .newton import MAX_FACTORISATIONS, newton
 from .point import Metric, Point
 from .problem import Family, Hyperplanes, Problem
+from .slides import phase_normals, swept
 from .solution import Solution
 
 
@@ -80,9 +81,7 @@ class Trial:
 def corrector_problem(family: Family, trial: Trial, basis: Basis) -> Problem:
     guess, metric = trial.predict(family).on(basis), trial.metric
     origin, count = guess.flatten(), len(guess.parameters)
-    normals = [
-        guess.like(normal).flatten() for normal in basis.phase_normals(guess.samples, metric.scale)
-    ]
+    normals = [guess.like(normal).flatten() for normal in phase_normals(guess, metric.scale)]
     if family.constraint and trial.heading:
         constraint = family.constraint.near(family, guess, metric, trial.heading)
         family = dataclasses.replace(family, constraint=constraint)
@@ -91,12 +90,15 @@ def corrector_problem(family: Family, trial: Trial, basis: Basis) -> Problem:
     else:
         normals.append(metric.covector(metric.direction(trial.heading.onto(guess))).flatten())
     rows = backend(origin).asarray(normals).reshape(len(normals), len(origin))
+    radians = 1.0 * (family.system.is_angle & guess.is_steady)
     return Problem(
         family=family,
         start=guess,
         conditions=Hyperplanes(normals=rows, origin=origin),
         held=np.bool_(trial.values is not None),
-        least_scale=basis.least_scale * metric.scale,
+        least_scale=backend(origin, metric.scale).maximum(
+            basis.least_scale * metric.scale, swept(guess) + radians
+        ),
         units=metric.units(guess),
     )
 

@@ -1,7 +1,7 @@
 """An exponent on the imaginary axis, and the matrix that is singular where there is one.
 
-That is the characteristic matrix of its mode. An orbit's trivial exponent is divided out of mode 0
-by a border, whose unknown is a change of frequency:
+That is the characteristic matrix of its mode. Each trivial exponent is divided out of mode 0
+by a border, whose unknown is a change of frequency. For the slide x' of an orbit,
 
     M(lambda) = [[Delta(lambda), (Delta(lambda) - Delta(0)) x' / lambda], [x'*, 0]].
 
@@ -15,8 +15,9 @@ import numpy as np
 
 from .._arrays import Integer, NDArray, Scalar, backend, record, static, to_host
 from .._balance import fourier
-from .._balance.equations import linearise
+from .._balance.jumps import linearise_exactly
 from .._balance.point import Point
+from .._balance.slides import slides
 from .._balance.solution import Approximation
 from .._dense import Factors
 from .._model.symmetry import Symmetry
@@ -62,7 +63,7 @@ class Crossing:
     scale: NDArray  # the unit of each component
     time: Scalar  # and that of time
     half_turns: int | None = static()  # Im lambda T / pi, if symmetry holds it there
-    deflated: bool = static()
+    deflated: int = static()  # how many trivial exponents
 
     @classmethod
     def of(cls, exponent: Exponent, solution: Approximation, symmetry: Symmetry) -> "Crossing":
@@ -76,7 +77,7 @@ class Crossing:
             scale=np.asarray(solution.scale),
             time=time,
             half_turns=half_turns if held else None,
-            deflated=not (point.is_steady or exponent.mode or (held and half_turns)),
+            deflated=0 if exponent.mode or (held and half_turns) else point.trivial,
         )
 
     def exponent(self, point: Point) -> NDArray:
@@ -89,7 +90,7 @@ class Vector(NamedTuple):
     """The perturbation exp(lambda t) z(t), in units of the scale, and the border's unknown."""
 
     samples: NDArray
-    border: NDArray  # one number, or none
+    border: NDArray  # one number for each
 
     def resampled(self, count: int) -> "Vector":
         real, imag = (
@@ -103,20 +104,36 @@ class CriticalMatrix:
 
     def __init__(self, crossing: Crossing, system: DelaySystem, point: Point) -> None:
         self.crossing, self.point, count = crossing, point, point.basis.size
-        self.equation = to_host(linearise(system, point)).scaled(crossing.scale, 1.0)
+        self.equation = to_host(linearise_exactly(system, point)).scaled(crossing.scale, 1.0)
         self.xp = xp = backend(self.equation.instant)
         self.delta = Characteristic(self.equation, crossing.mode, crossing.exponent(point))
         self.frame = np.exp(1j * np.pi * (crossing.half_turns or 0) * np.arange(count) / count)
-        self.velocity = point.velocity / point.time_unit / crossing.scale[:, None]
-        self.speed = xp.sqrt((self.velocity**2).sum() / count) if crossing.deflated else 1.0
+        rates = [1 / point.time_unit] * point.has_free_phase + [1.0] * point.frame.turns
+        every = zip(rates, slides(point, self.equation.generator), strict=True)
+        self.slides = [rate * slide / crossing.scale[:, None] for rate, slide in every]
+        self.speeds = xp.asarray(
+            [xp.sqrt((s**2).sum() / count) for s in self.slides[: crossing.deflated]]
+        )
+
+    def drift(self, border: NDArray) -> NDArray:
+        """The rate along each slide for which a border's unknowns stand."""
+        return border / (self.crossing.time * self.speeds)
+
+    def scalar_changes(self, border: NDArray) -> NDArray:
+        """The same, as changes in log T and in the frame's frequency."""
+        signs = [-1.0] * self.point.has_free_phase + [1.0] * self.point.frame.turns
+        return self.xp.pad(np.array(signs) * self.drift(border), (self.point.own - len(signs), 0))
+
+    def _unit_slides(self) -> list[NDArray]:
+        return [self.slides[index] / self.speeds[index] for index in range(self.crossing.deflated)]
 
     def secular(self, delta: Characteristic, samples: NDArray, power: int = 1) -> NDArray:
         """The equation's action on t ** power times a perturbation: a derivative in lambda."""
-        terms = (-self.equation.past.lags[:, None, None]) ** power * delta.read(samples)
-        return (power == 1) * self.point.stretch * samples - delta.response(terms)
+        return (power == 1) * self.point.stretch * samples - delta.response(
+            delta.read(samples, power)
+        )
 
-    def _column(self) -> NDArray:
-        slide = self.velocity / self.speed
+    def _column(self, slide: NDArray) -> NDArray:
         if self.crossing.half_turns is not None:
             return self.secular(self.delta, slide)
         return (self.delta(slide) - self.delta._replace(exponent=0j)(slide)) / self.delta.exponent
@@ -135,7 +152,7 @@ class CriticalMatrix:
 
     def padded(self, samples: NDArray) -> NDArray:
         """Packed, with nothing in the border."""
-        return self.pack(Vector(samples, np.zeros(int(self.crossing.deflated))))
+        return self.pack(Vector(samples, np.zeros(self.crossing.deflated)))
 
     def dense(self) -> NDArray:
         matrix = self.crossing.time * self.delta.matrix()
@@ -145,8 +162,9 @@ class CriticalMatrix:
         matrix = self._real(matrix)
         if not self.crossing.deflated:
             return matrix
-        column, row = self.padded(self._column()), self.padded(self.velocity / self.speed)
-        return self.xp.block([[matrix, column[:-1, None]], [row[None]]])
+        columns = self.xp.stack([self.padded(self._column(s)) for s in self._unit_slides()], axis=1)
+        rows = self.xp.stack(list(map(self.padded, self._unit_slides())))
+        return self.xp.block([[matrix, columns[: len(matrix)]], [rows]])
 
     def __call__(self, entries: NDArray) -> NDArray:
         """`dense() @ entries`, at far less cost to differentiate."""
@@ -154,8 +172,9 @@ class CriticalMatrix:
         image = self.crossing.time * self.delta(samples)
         if not self.crossing.deflated:
             return self.padded(image)
-        phase = self.padded(self.velocity / self.speed) @ entries
-        return self.pack(Vector(image + border * self._column(), phase[None]))
+        image += sum(border[i] * self._column(slide) for i, slide in enumerate(self._unit_slides()))
+        phases = self.xp.stack([self.padded(slide) @ entries for slide in self._unit_slides()])
+        return self.pack(Vector(image, phases))
 
     def null_vectors(self) -> tuple[NDArray, NDArray]:
         """The right and left singular vectors of the least singular value, by inverse iteration."""

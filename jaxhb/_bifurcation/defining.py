@@ -105,7 +105,7 @@ class Branching(Singular):
             """Of the balance equations, as the parameters go across and the solution responds."""
             assert self.across is not None
             samples, border = fixed.unpack(response)
-            scalars = jnp.concatenate([-border / (time * fixed.speed), np.zeros(1), self.across])
+            scalars = jnp.concatenate([fixed.scalar_changes(border), np.zeros(1), self.across])
 
             def balance(size: Scalar) -> NDArray:
                 moved, varied = point + size * point.like(scale * samples.real, scalars), system

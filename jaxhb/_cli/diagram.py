@@ -119,7 +119,7 @@ def _follow(
 def _explore(
     model: Any, arguments: argparse.Namespace, name: str, bounds: tuple[float, float], options: dict
 ) -> Any:
-    chosen = arguments.steady or arguments.history is not None or arguments.wave is not None
+    chosen = arguments.steady or {arguments.history, arguments.wave, arguments.cycles} != {None}
     depth = {} if arguments.depth is None else {"depth": arguments.depth}
     return explore(_first(model, arguments) if chosen else model, name, bounds, **depth, **options)
 

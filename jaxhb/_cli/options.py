@@ -54,6 +54,9 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--wave", type=int, metavar="K", help="on a ring, travelling wave K instead of synchrony"
     )
+    parser.add_argument(
+        "--cycles", type=int, metavar="K", help="for a forced model, an orbit of K forcing periods"
+    )
     group = parser.add_argument_group(
         "a network of MODEL nodes",
         "Its parameters are `speed` (delay = length / speed), `strength` and `node.NAME`.",
@@ -100,13 +103,19 @@ def load_model(arguments: argparse.Namespace) -> Any:
 
 
 def first_orbit(model: Any, arguments: argparse.Namespace) -> Orbit:
-    """The orbit that `--history`, `--wave` and `--tol` ask for."""
-    return _first(functools.partial(find_orbit, wave=arguments.wave), model, arguments)
+    """The orbit that `--history`, `--wave`, `--cycles` and `--tol` ask for."""
+    return _first(
+        functools.partial(find_orbit, wave=arguments.wave, cycles=arguments.cycles),
+        model,
+        arguments,
+    )
 
 
 def first_equilibrium(model: Any, arguments: argparse.Namespace) -> Equilibrium:
     if arguments.wave is not None:
         raise ValueError("A steady state is no wave. Leave out --wave or --steady.")
+    if arguments.cycles is not None:
+        raise ValueError("A steady state has no cycles. Leave out --cycles or --steady.")
     return _first(find_equilibrium, model, arguments)
 
 

@@ -131,7 +131,7 @@ def _columns(chart: Any) -> dict[str, Any]:
     if "state" in chart.data_vars:
         states = chart["state"].values.reshape(chart["ok"].size, -1)
         columns |= {f"state_{index}": column for index, column in enumerate(states.T)}
-    for name in ("period", "amplitude", "frequency", "stable", "ok", "error"):
+    for name in ("period", "amplitude", "frequency", "frame_frequency", "stable", "ok", "error"):
         if name in chart.data_vars:
             columns[name] = chart[name].values.ravel()
     columns["result"] = [RESULTS(code).name for code in chart["result"].values.ravel()]

@@ -32,7 +32,7 @@ def local_metric(
 
 def flat_components(metric: Metric, point: Point) -> np.ndarray:
     """Those that swing too little to have a scale of their own."""
-    return np.asarray(point.basis.extent(point.samples) < metric.scale / 2)
+    return np.asarray(point.extent < metric.scale / 2)
 
 
 def with_drift(metric: Metric, point: Point, drift: Point) -> Metric:
@@ -151,7 +151,7 @@ def holding(
 
 def axis(point: Point, index: int) -> Point:
     """The step that raises one parameter by one."""
-    scalars = np.pad(np.eye(len(point.parameters))[index], (len(point.basis.scalars), 0))
+    scalars = np.pad(np.eye(len(point.parameters))[index], (point.own, 0))
     return point.like(np.zeros(point.samples.shape), scalars)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._balance import fourier
+from .._balance import slides
 from .._balance.point import Metric, Point
 from .._balance.problem import Family
 from .._balance.solution import Solution
@@ -119,34 +119,28 @@ class EndDetector:
     def _closing(self, here: Solution, new: Solution) -> Solution | None:
         """The start again, if this step passes through it."""
         metric, origin = self.metric, self.start.point
+
+        def in_phase(point: Point, other: Point) -> Point:
+            return slides.in_phase(point, other, metric, self.family.system.is_angle)
+
         if self._moved(here, self.start) > metric.norm(new.point - here.point):
             return None
         arc, place = Arc.between(metric, here, new), 0.5
-        origin = in_phase(origin, arc(place), metric)
+        origin = in_phase(origin, arc(place))
         for _ in range(4):  # Gauss-Newton, for the nearest place and phase
             tangent = arc.tangent(place)
             place += float(metric.inner(origin - arc(place), tangent) / metric.norm(tangent) ** 2)
             if not -1 < place < 2:
                 return None
-            origin = in_phase(origin, arc(place), metric)
+            origin = in_phase(origin, arc(place))
         if not 0 < place <= 1 or arc.distance(origin, place) > _NEAR_START * arc.length:
             return None
         if (solution := arc.solve(self.family, place)) is None:
             return None
-        gap = metric.norm(in_phase(origin, solution.point, metric) - solution.point)
+        gap = metric.norm(in_phase(origin, solution.point) - solution.point)
         return solution if gap < _AT_START * arc.length + 100 * self.family.tol else None
 
 
 def _slowest(point: Point, metric: Metric) -> float:
     speeds = np.abs(point.velocity / metric.scale[:, None]).max(axis=(0, 1))
     return speeds.min() / speeds.max()
-
-
-def in_phase(point: Point, other: Point, metric: Metric) -> Point:
-    """`point`, shifted in time to lie as near to `other` as it can."""
-    basis = max(point.densest_basis, other.densest_basis, key=lambda basis: basis.size)
-    point = point.warped(None, basis)
-    mine, theirs = (fourier.coefficients(p.warped(None, basis).samples) for p in (point, other))
-    overlap = np.sum(mine * theirs.conj() / metric.scale[:, None] ** 2, axis=(0, 1))
-    phase = fourier.peak_phase(fourier.synthesise(overlap, point.basis.size))
-    return point.like(fourier.advance(point.samples, phase), point.scalars).onto(other)

@@ -16,6 +16,7 @@ from .._arrays import Scalar
 from .._balance import adaptive
 from .._balance.point import Metric, Point
 from .._balance.problem import Family
+from .._balance.slides import phase_normals, slides
 from .._balance.solution import Solution
 from .._balance.step import Trial
 from .._jobs import run_alone
@@ -103,7 +104,7 @@ class Follower:
         while self.length > _SHORTEST:
             trial, new = self._within_bounds(here, self._predictor(arc, here))
             short = new.code == RESULTS.too_few_harmonics
-            if new.found and (not short or adaptive.is_truncated(new)):
+            if new.found and (not short or adaptive.is_truncated(self.family, new)):
                 turn, excess, noise = self._judge(here, trial, new)
                 if short and (excess <= 1 or noise):
                     job = adaptive.refine(self.family, trial, new, self.accuracy)
@@ -176,9 +177,9 @@ def first_bound(inside: Point, beyond: Point, bounds: Bounds) -> tuple[int, floa
 
 
 def _without_slide(directions: Point, point: Point, metric: Metric) -> Point:
-    """Extrapolation would magnify any shift in time from one point to the next."""
-    samples, slide = directions.samples, point.velocity
-    for normal in point.basis.phase_normals(point.samples, metric.scale):
+    """Extrapolation would magnify any slide from one point to the next."""
+    samples = directions.samples
+    for slide, normal in zip(slides(point), phase_normals(point, metric.scale), strict=True):
         amounts = (samples * normal).sum(axis=(1, 2, 3), keepdims=True) / (slide * normal).sum()
         samples = samples - amounts * slide
     return directions.like(samples, directions.scalars)

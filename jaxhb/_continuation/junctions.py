@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._balance import fourier
-from .._balance.point import Metric, Point
+from .._balance.point import Metric
 from .._balance.problem import Family
+from .._balance.slides import oscillation, vanishing_end
 from .._balance.solution import Solution
 from .._status import RESULTS
 from .arc import COINCIDENT, FLAT_SLOPE, Arc
@@ -33,13 +33,14 @@ class BranchEnds(EndDetector):
 
     def junction_ahead(self, here: Solution) -> Ending | None:
         """A Hopf point that a symmetry repeats is too singular to pass, and shows as a failure."""
-        swing = _swing(here)
+        swing = oscillation(here.point)
         size, growth = self.metric.norm(swing), self.metric.inner(swing, here.tangent)
         if not 0 < size < _SMALL_SWING or self.metric.cosine(swing, here.tangent) > -0.5:
             return None
         # The parameter is linear in the square of the size.
         return [], End(
-            "hopf", float(here.point.value - here.tangent.value * size**2 / (2 * growth))
+            vanishing_end(here.point),
+            float(here.point.value - here.tangent.value * size**2 / (2 * growth)),
         )
 
     def junction(self, here: Solution, new: Solution) -> Ending | None:
@@ -66,7 +67,8 @@ class BranchEnds(EndDetector):
         ahead = [
             s for s in approach if metric.inner(s.point - here.point, here.tangent) > COINCIDENT
         ]
-        reason = "hopf" if metric.inner(_swing(near), _swing(far)) < 0 else "joined-branch"
+        vanishes = metric.inner(oscillation(near.point), oscillation(far.point)) < 0
+        reason = vanishing_end(near.point) if vanishes else "joined-branch"
         return ahead, End(reason, float(arc.parameter()(tip)))
 
 
@@ -76,10 +78,6 @@ def towards_tip(family: Family, arc: Arc, tip: float) -> Iterator[Solution]:
         if solution is None or solution.code != RESULTS.successful:
             return
         yield solution
-
-
-def _swing(solution: Solution) -> Point:
-    return solution.point.like(fourier.oscillation(solution.point.samples))
 
 
 def _trend(solution: Solution, metric: Metric) -> np.ndarray:

@@ -10,7 +10,7 @@ from .._arrays import NDArray, Scalar
 from .._balance import resolution
 from .._balance.basis import Basis
 from .._balance.point import Metric
-from .._balance.problem import Family, delay_limits
+from .._balance.problem import Family, limits_of
 from .._balance.solution import Approximation, Solution
 from .._bifurcation.coefficients import Critical
 from .._model.system import DelaySystem
@@ -87,7 +87,8 @@ class Spectra:
 
         The period may well grow with them, so this looks no further than the next size.
         """
-        longest = max(float(delay_limits(self.family, np.atleast_1d(bound))[0]) for bound in bounds)
+        ends = (self.family.locate(start.point, np.atleast_1d(bound)) for bound in bounds)
+        longest = max(float(limits_of(self.family, end, start.scale).span) for end in ends)
         mesh = self._sizes(start).mesh
         self.delay = min(longest / float(start.time_scale), 1.01 * mesh.history / mesh.cells)
 
@@ -150,7 +151,7 @@ class Spectra:
 
     def _sizes(self, solution: Solution) -> Sizes:
         basis, period = resolution.even_basis(solution.point), float(solution.time_scale)
-        delay = sizing.history_along_branch(max(self.delay, float(solution.longest_delay) / period))
+        delay = sizing.history_along_branch(max(self.delay, float(solution.span) / period))
         hints = SizeHints(delay, delay, radians=max(self.radians, float(solution.rate) * period))
         count = ROOT_COUNT if solution.point.is_steady else COUNT
         sizes = sizing.choose_sizes(self.family.system, basis, hints, count, sizing.BRANCH)

@@ -17,9 +17,11 @@ from .._balance import fourier
 from .._balance.basis import CANCELLATION, Fourier, magnitude
 from .._balance.point import Metric, Point
 from .._balance.problem import Family
+from .._balance.slides import in_turning_frame, without_slides
 from .._balance.solution import Solution
 from .._bifurcation.coefficients import repeats_after
 from .._bifurcation.crossing import Exponent
+from .._model.checks import declared
 from .._model.symmetry import Symmetry
 from .._results import Invariant
 from .._stability.eigenfunctions import eigenfunction
@@ -45,6 +47,7 @@ _RESCALINGS = 12  # tries at the size of what is born, of which nothing is known
 _RETRIES = 0.1, 10.0  # factors on that size after a failure, in a first search and a second
 _SAME_EXPONENT = 1e-3  # per period
 _MOST_EXPONENTS = 64
+_TURNED = 1e-3  # of the generator: less is the error of an eigenvector that it leaves alone
 
 
 class OutOfRange(ValueError):
@@ -83,7 +86,8 @@ def switch_branch(
 
     A Hopf point gives its orbits; on a ring, one of mode q gives a travelling wave. A period
     doubling gives the doubled orbits, and a branch point the crossing branch. If a ring's symmetry
-    breaks, the new solutions have every node of their own and one mode.
+    breaks, the new solutions have every node of their own and one mode. With a `symmetry`, the
+    Hopf point of a state that it leaves alone gives states that are steady in a turning frame.
 
     Args:
         bifurcation: From `Branch.bifurcations`.
@@ -164,8 +168,13 @@ def new_branch(
         count *= 3
     if shift is not None:
         z = z[0] * (symmetry.copies(mode)[1] * np.exp(1j * shift)).real[:, None, None]
+    if crossing.kind == "hopf" and (turned := _turned(parent, z[..., 0], exponent.imag)):
+        keeps_symmetry, origin = not mode, turned.with_values(values)
+        origin = origin.like(origin.samples[: nodes if keeps_symmetry else None], origin.scalars)
+        direction = origin.like(z[: len(origin.samples)].real)
+        return NewBranch(origin, direction, symmetry if keeps_symmetry else Symmetry())
     if crossing.kind == "hopf" and shift is not None:
-        rest = Point.steady(point.samples[..., 0] * np.ones((len(z), 1)))
+        rest = Point.steady(point.samples[..., 0] * np.ones((len(z), 1))).framed_as(point)
         return from_hopf(rest.with_values(values), z[..., 0], exponent.imag, Symmetry())
     if crossing.kind == "hopf":
         symmetry = symmetry.after_hopf(mode, exponent.imag)
@@ -175,7 +184,7 @@ def new_branch(
     keeps_symmetry = mode == 0 and (laps == 1 or symmetry.phases == 1)
     if not keeps_symmetry:
         symmetry, nodes = Symmetry(), len(z)
-    samples = np.reshape(parent.samples, (-1, *parent.samples.shape[-2:]))[:nodes]
+    samples = np.asarray(parent._periodic)[:nodes]
     phases = np.arange(laps * z.shape[-1]) / z.shape[-1]
     swing = (np.tile(z[:nodes], laps) * np.exp(1j * exponent.imag * period * phases)).real
     if point.is_steady:
@@ -184,14 +193,24 @@ def new_branch(
         needed = laps * fourier.harmonics_needed(samples, 20 * tol)
         origin = Point.orbit(np.tile(samples, laps), laps * period)
         origin = origin.on(Fourier.of(fourier.round_up(needed)))
-    origin = origin.with_values(values)
+    origin = origin.framed_as(point, laps).with_values(values)
     direction = origin.like(fourier.resample(swing, origin.basis.size))
     if laps > 1 or not keeps_symmetry:
         return NewBranch(origin, direction, symmetry)
-    if not point.is_steady:
-        slide = origin.like(origin.basis.derivative(origin.samples))
-        direction = Metric(scale=np.asarray(parent._solution.scale)).orthogonalise(direction, slide)
+    direction = without_slides(direction, origin, Metric(scale=np.asarray(parent._solution.scale)))
     return NewBranch(origin, direction, symmetry, tangent and tangent.onto(origin))
+
+
+def _turned(rest: Invariant, shape: np.ndarray, frequency: float) -> Point | None:
+    """A state that the symmetry leaves alone, in the frame in which its oscillation stands still."""
+    system = rest._system()
+    if rest._point.frame.turns or (generator := declared(system)[1]) is None:
+        return None
+    speed = (np.vdot(shape, shape @ generator[:-1, :-1].T) / np.vdot(shape, shape)).imag
+    if abs(speed) < _TURNED * abs(np.linalg.eigvals(generator)).max():
+        return None
+    point = in_turning_frame(system, rest._point, frequency / speed)
+    return point.like(point.samples * np.ones((len(shape), 1, 1)), point.scalars)
 
 
 def from_hopf(
@@ -205,7 +224,7 @@ def from_hopf(
     turns = np.sign(frequency) * np.arange(2 * harmonics + 1) / (2 * harmonics + 1)
     swing = (shape[..., None] * np.exp(2j * np.pi * turns)).real
     origin = Point.orbit(np.asarray(rest.samples) + 0 * swing, 2 * np.pi / abs(frequency))
-    origin = origin.with_values({rest.parameters[0]: rest.value})
+    origin = origin.framed_as(rest).with_values({rest.parameters[0]: rest.value})
     return NewBranch(origin, origin.like(swing), symmetry)
 
 

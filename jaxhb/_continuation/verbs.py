@@ -14,7 +14,7 @@ from .._balance.problem import Family
 from .._balance.solution import Solution
 from .._balance.step import Trial
 from .._jobs import run_alone
-from .._model.checks import check_count, check_delays, check_interval, check_tolerance
+from .._model.checks import check_count, check_interval, check_system, check_tolerance
 from .._model.parameters import Parameter
 from .._model.reduction import as_system
 from .._model.symmetry import Symmetry
@@ -133,7 +133,7 @@ def prepare(
     for parameter, bounds in zip(parameters, limits, strict=True):
         for bound in bounds:
             try:
-                check_delays(system.at(parameter, bound))
+                check_system(system.at(parameter, bound))
             except ValueError as error:
                 place = f"{parameter.name} = {bound:g}"
                 raise ValueError(f"At {place}: {error} Narrow the range.") from None

@@ -21,6 +21,7 @@ from .._balance import adaptive, fourier, resolution
 from .._balance.basis import Basis, Fourier
 from .._balance.point import Metric, Point
 from .._balance.problem import Family
+from .._balance.slides import without_slides
 from .._balance.solution import Solution
 from .._balance.step import Trial, step
 from .._jobs import Job
@@ -73,14 +74,20 @@ def _checked(path: Path, trial: Trial, solution: Solution) -> Waypoint:
         """The relative change of the period and of the component that changes most."""
         shape = (fourier.oscillation(change.samples) ** 2).mean(axis=-1) / scale**2
         level = change.samples.mean(axis=-1) / (scale + abs(point.samples.mean(axis=-1)))
-        return ((shape + level**2).max(axis=(-2, -1)) + change.log_period**2) ** 0.5
+        squares = (shape + level**2).max(
+            axis=(-2, -1)
+        ) + point.has_free_phase * change.log_period**2
+        if change.frequency is not None and point.frame.unit is not None:
+            squares += (change.frequency / point.frame.unit) ** 2
+        return squares**0.5
 
     with np.errstate(all="ignore"):
         chord = point - trial.origin
         ahead, behind = (
             chord - t.combine(trial.lengths) for t in (trial.directions, solution.tangents)
         )
-        left = _without_shift(0.5 * (ahead + behind), point - 0.5 * chord, scale)
+        # Each solution has phase conditions of its own, and a slide is no change.
+        left = without_slides(0.5 * (ahead + behind), point - 0.5 * chord, Metric(scale=scale))
         lengths = length(chord.stack([chord, ahead, behind, left]))
         distance, miss, back, gap = xp.asarray(lengths)
         continuous = (gap <= _CLOSE) & (xp.maximum(miss, back) <= _BEND * distance + _CLOSE)
@@ -90,13 +97,6 @@ def _checked(path: Path, trial: Trial, solution: Solution) -> Waypoint:
         distance = xp.where(miss > _EXACT, distance, 0)
     fields = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
     return Waypoint(**fields, speeds=speeds, distance=distance, gap=gap, continuous=continuous)
-
-
-def _without_shift(change: Point, point: Point, scale: NDArray) -> Point:
-    """Each solution has a phase condition of its own, and a shift in time is no change."""
-    if point.is_steady:
-        return change
-    return Metric(scale=scale).orthogonalise(change, point.like(point.velocity))
 
 
 def in_place(path: Path, point: Point, basis: Basis) -> Job[Waypoint]:

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._balance import fourier
 from .._balance.error_estimate import PARAMETER_WEIGHT
 from .._balance.point import Metric, Point
+from .._balance.slides import oscillation, vanishing_end
 from .._balance.solution import Solution
 from .._bifurcation.defining import Branching
 from .._continuation.arc import Arc, axis, holding, take
@@ -68,8 +68,9 @@ class CurveEnds(EndDetector):
 
     def _parts(self, point: Point) -> Iterator[tuple[str, Point]]:
         """What an orbit loses as it becomes a steady state, or one of half the period."""
-        if not point.is_steady:
-            yield "hopf", point.like(fourier.oscillation(point.samples))
+        if point.frame.turns or not point.is_steady:
+            yield vanishing_end(point), oscillation(point)
+        if not point.is_steady and not point.frame.divisor % 2:
             yield "joined-branch", point.like(point.odd_harmonics)
 
     def _at_mirror(self, here: Solution, angle: float) -> Ending:

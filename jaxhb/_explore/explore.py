@@ -15,8 +15,9 @@ from .._continuation.switch import OutOfRange, switch_branch
 from .._continuation.verbs import continue_equilibrium, continue_orbit
 from .._model.checks import check_interval, check_tolerance
 from .._model.equations import Model
+from .._model.layout import layout_of
 from .._model.parameters import Parameter
-from .._model.reduction import as_system, check_model, symmetry_of
+from .._model.reduction import as_system, check_model, equation_of, symmetry_of
 from .._results import Equilibrium, Invariant, Orbit
 from .._runtime.progress import progress_bar
 from .._search import guesses
@@ -117,6 +118,8 @@ class _Explorer:
         return self.parameter.set(self.model, float(value))
 
     def _steady_states(self) -> Iterator[Equilibrium]:
+        if layout_of(equation_of(self.model)).forced:
+            return
         defaults = guesses.default_states(guesses.full_shape(self.model)[1])
         states = [None, *(state[0] for state in itertools.islice(defaults, _STEADY_GUESSES))]
         for value, state in itertools.product(dict.fromkeys([self.own, *self.bounds]), states):
@@ -128,7 +131,11 @@ class _Explorer:
         for value in np.linspace(*self.bounds, 3):
             if value != self.own and not any(_is_stable_at(each, value) for each in self.branches):
                 yield find_orbit(self._at(value), tol=self.tol, throw=False)
-        symmetry = as_system(self.model, symmetry_of(self.model, 0), [self.parameter]).symmetry
+        system = as_system(self.model, symmetry_of(self.model, 0), [self.parameter])
+        if system.layout.forced:  # this one stands in for a steady state, and may be unstable
+            yield find_orbit(self._at(self.own), cycles=1, tol=self.tol, throw=False)
+            return
+        symmetry = system.symmetry
         count = symmetry.modes // 2 if symmetry.real else symmetry.modes - 1
         for wave in range(1, min(count, _MOST_WAVES) + 1):
             yield find_orbit(self._at(self.own), wave=wave, tol=self.tol, throw=False)
@@ -195,7 +202,8 @@ class _Explorer:
 def _is_doubled(orbit: Orbit) -> bool:
     """Whether it nearly repeats after half its period, as beside a period doubling."""
     change = 2 * np.abs(orbit._point.odd_harmonics).max(axis=(0, 2))
-    return orbit.wave == 0 and bool((change < _REPEATS * orbit._solution.scale).all())
+    even = not orbit._point.frame.divisor % 2
+    return even and orbit.wave == 0 and bool((change < _REPEATS * orbit._solution.scale).all())
 
 
 def _is_stable_at(branch: Branch, value: float) -> bool:

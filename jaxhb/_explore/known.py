@@ -8,6 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._balance.point import Metric
+from .._balance.slides import in_phase
 from .._continuation.bifurcation import Bifurcation
 from .._continuation.branch import Branch
 from .._curves.curve import Curve
@@ -34,13 +36,32 @@ def _close(first: np.ndarray, second: np.ndarray, scale: np.ndarray, share: floa
 
 def are_alike(first: Invariant, second: Invariant) -> bool:
     scale = np.maximum(first._solution.scale, second._solution.scale)
+    frames = first._point.frame, second._point.frame
+    if frames[0].turns != frames[1].turns or frames[0].winding != frames[1].winding:
+        return False
+    if frames[0].turns and abs(first.frequency - second.frequency) > _SAME * frames[0].unit:
+        return False
     if isinstance(first, Orbit) and isinstance(second, Orbit):
+        # Forced orbits share their period, and may all be constant.
+        levels = (np.asarray(orbit.maximum + orbit.minimum) for orbit in (first, second))
+        if (
+            first.cycles
+            and not first._system().layout.angles
+            and not _close(*levels, scale, _SAME_SHAPE)
+        ):  # type: ignore[call-arg]
+            return False
         one, other = (np.asarray(orbit.maximum - orbit.minimum) for orbit in (first, second))
         same = abs(first.period / second.period - 1) < _SAME + 10 * (first.error + second.error)
         return same and _shifts(first) == _shifts(second) and _close(one, other, scale, _SAME_SHAPE)
     if not isinstance(first, Equilibrium) or not isinstance(second, Equilibrium):
         return False
-    states = np.asarray(first.state), np.asarray(second.state)
+    states, system = (np.asarray(first.state), np.asarray(second.state)), first._system()
+    if system.layout.declares:
+        one, other = (s._point.like(s._periodic, s._point.scalars) for s in (first, second))  # type: ignore[assignment]
+        states = (
+            in_phase(one, other, Metric(scale=scale), system.is_angle).samples[..., 0],
+            other.samples[..., 0],
+        )
     if (np.abs(states[0] - states[1]) <= _SAME * scale).all():
         return True
     if not _close(*states, scale, _SAME):

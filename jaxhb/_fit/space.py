@@ -156,7 +156,7 @@ def _shortfall_slope(system: DelaySystem, parameter: Parameter, value: Scalar) -
     """Positive for each entry that makes a delay negative by being negative itself."""
 
     def shortfall(value: Scalar) -> jax.Array:
-        delays = system.at(parameter, value).delays()
+        delays = system.at(parameter, value).past().margins()
         return jnp.where(delays < 0, delays, 0).sum()
 
     return jax.grad(shortfall)(value)

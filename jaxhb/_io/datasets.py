@@ -74,6 +74,23 @@ def _add_wave(group: Group, solution: Invariant) -> None:
         group.attrs["wave"] = int(solution.wave)
 
 
+def _add_frame(group: Group, solutions: Sequence[Invariant], dims: str = "") -> None:
+    """What the states are measured against, if that is anything."""
+    frame = solutions[0]._point.frame
+    if frame.cycles:
+        group.attrs["cycles"] = frame.cycles
+    if frame.winding:
+        rows = np.array(frame.winding)
+        group.add(
+            "winding",
+            "node component" if len(rows) > 1 else "component",
+            np.squeeze(rows, 0) if len(rows) == 1 else rows,
+        )
+    if frame.turns:
+        values = [each.frequency for each in solutions]
+        group.add("frame_frequency", dims, values if dims else values[0], float)
+
+
 @functools.singledispatch
 def _fill(result: Any, group: Group) -> None:
     raise TypeError(f"A {type(result).__name__} has no form as a dataset.")
@@ -91,6 +108,7 @@ def _fill_orbit(orbit: Orbit, group: Group) -> None:
     if states.ndim == 3:
         group.add("phase_lag", "node", orbit.phase_lags, units="radians")
     _add_wave(group, orbit)
+    _add_frame(group, [orbit])
 
 
 @_fill.register
@@ -98,6 +116,7 @@ def _fill_equilibrium(equilibrium: Equilibrium, group: Group) -> None:
     group.add("state", _state_dims(equilibrium.model), equilibrium.state)
     group.add("error", "", equilibrium.error)
     _add_wave(group, equilibrium)
+    _add_frame(group, [equilibrium])
 
 
 @_fill.register
@@ -110,6 +129,8 @@ def _fill_spectrum(spectrum: Spectrum, group: Group) -> None:
     for name in ("stable", "error", "defect", "period"):
         if getattr(spectrum, name) is not None:
             group.add(name, "", getattr(spectrum, name))
+    if spectrum.essential > -np.inf:
+        group.add("essential", "", spectrum.essential)
 
 
 @_fill.register
@@ -216,13 +237,15 @@ def _add_by_name(group: Group, values: dict[str, np.ndarray]) -> None:
 
 def _add_states(group: Group, solutions: Sequence[Invariant]) -> None:
     """On one grid of phases, whatever the harmonics. Node 0 stands for a symmetric ring."""
+    _add_frame(group, solutions, "point")
     phases = np.arange(_BRANCH_PHASES) / _BRANCH_PHASES
     samples = [np.asarray(solution._point.samples) for solution in solutions]
     if solutions[0]._point.is_steady:
         dims, states = "point", np.array(samples)[..., 0]
     else:
         group.add_coordinate("phase", "phase", phases, long_name="t / period")
-        states = np.array([each._point.at(phases).transpose(2, 0, 1) for each in solutions])
+        states = np.array([s._point.at(phases) + s._point.frame.gains * phases for s in solutions])
+        states = states.transpose(0, 3, 1, 2)
         dims = "point phase"
     if len(samples[0]) == 1:
         group.add("state", f"{dims} component", states[..., 0, :])

@@ -74,6 +74,7 @@ def _read_spectrum(root: Any, solver: Any, model: Any) -> Spectrum:
         period=root["period"].values[()] if "period" in root else None,
         _code=root["result"].values[()],
         repeated=root["repeated"].values if "repeated" in root else _is_repeated(root),
+        essential=float(root.get("essential", -np.inf)),
         **_values(root, "leading", "resolved", "bound", "error", "defect"),
     )
 

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._model.checks import count_delays
 from .._model.fingerprint import make_probes, model_name, responses
+from .._model.layout import layout_of
 from .._model.parameters import Parameter, list_parameters
 from .._model.reduction import equation_of
 from .groups import Group, read_parameters
@@ -58,14 +58,18 @@ def restore_model(model: Any, saved: Any) -> Any:
 
 def _check_equations(equation: Any, saved: Any) -> None:
     name, probes = type(equation).__name__, saved["probes"].values
-    then, now = (probes.shape[-1], probes.shape[-2] - 2), (equation.dim, count_delays(equation))
+    then, now = (
+        (probes.shape[-1], probes.shape[-2] - 2),
+        (equation.dim, layout_of(equation).entries),
+    )
     if then != now:
         raise WrongModel(
             f"{name} had dim = {then[0]} and {then[1]} delays, and now has dim = {now[0]} and "
             f"{now[1]} delays."
         )
     found = jax.device_get(responses(equation, probes))
-    if not np.allclose(found["delays"], saved["delays"].values, rtol=_AGREEMENT, atol=0):
+    delays = found["delays"], saved["delays"].values
+    if len(delays[0]) != len(delays[1]) or not np.allclose(*delays, rtol=_AGREEMENT, atol=0):
         raise WrongModel(f"with the same parameters, {name} now has different delays.")
     old, new = saved["responses"].values, found["responses"]
     # A response can be a difference of larger terms, so the typical one sets the rounding error.

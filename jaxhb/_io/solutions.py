@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._balance.basis import Basis, Constant, Fourier
+from .._balance.frame import Frame
 from .._balance.point import Point
 from .._balance.resolution import even_basis
 from .._balance.solution import Approximation
@@ -30,6 +31,29 @@ def add_steps(group: Group, name: str, steps: Sequence[Point]) -> None:
     group.add(f"{name}_log_period", "solution", [step.log_period for step in steps], float)
     group.add(f"{name}_value", "solution", [step.values.sum() for step in steps], float)
     _add_warps(group, name, steps)
+    _add_frames(group, name, steps)
+
+
+def _add_frames(group: Group, name: str, points: Sequence[Point]) -> None:
+    """The solutions of one result share their frame."""
+    frame = points[0].frame
+    if frame.cycles:
+        group.add("forcing_cycles", "", frame.cycles)
+    if frame.winding:
+        group.add("winding", "solved_node component", frame.winding)
+    if frame.turns:
+        group.add("generator", "generator_row generator_column", frame.generator)
+        group.add("frequency_unit", "", frame.unit)
+        group.add(f"{name}_frequency", "solution", [point.frequency for point in points])
+
+
+def _read_frame(saved: Any) -> Frame:
+    turning = {"generator": "generator", "unit": "frequency_unit"} if "generator" in saved else {}
+    frame = Frame(
+        cycles=int(saved.get("forcing_cycles", 0)),
+        **{field: saved[name].values for field, name in turning.items()},
+    )
+    return frame.wound(saved["winding"].values) if "winding" in saved else frame
 
 
 def _add_warps(group: Group, name: str, points: Sequence[Point]) -> None:
@@ -43,7 +67,7 @@ def _add_warps(group: Group, name: str, points: Sequence[Point]) -> None:
 def _read_points(saved: Any, name: str, log_periods: np.ndarray) -> list[Point]:
     warped = f"{name}_warp" in saved
     ends, joined = np.cumsum(saved[f"{name}_count"].values), saved["warped_" * warped + name].values
-    points = []
+    points, frame = [], _read_frame(saved)
     for index, samples in enumerate(np.split(joined, ends[:-1], axis=-1)):
         basis: Basis = Constant() if samples.shape[-1] == 1 else Fourier(samples.shape[-1])
         scalars = np.full(len(basis.scalars), log_periods[index])
@@ -51,7 +75,8 @@ def _read_points(saved: Any, name: str, log_periods: np.ndarray) -> list[Point]:
         if warped and np.isfinite(kernels := saved[f"{name}_warp"].values[index]).all():
             warp = Warp(centres=kernels[0], widths=kernels[1], nodes=np.zeros(0))
             point = dataclasses.replace(point, warp=warp.for_size(basis.size))
-        points.append(point)
+        frequency = saved[f"{name}_frequency"].values[index] if frame.turns else None
+        points.append(point.in_frame(frame, frequency))
     return points
 
 
@@ -65,6 +90,7 @@ def solutions_group(solutions: Sequence[Invariant]) -> Group:
     group = Group()
     _add_samples(group, "state", [s._point.samples for s in solutions])
     _add_warps(group, "state", [s._point for s in solutions])
+    _add_frames(group, "state", [s._point for s in solutions])
     add_steps(group, "correction", [s._solution.correction for s in solutions])
     group.add("scale", "solution component", [s._solution.scale for s in solutions], float)
     facts = [
@@ -89,7 +115,7 @@ def solutions_group(solutions: Sequence[Invariant]) -> Group:
 
 def read_solutions(saved: Any, models: Sequence[Any], wave: int | None) -> list[Any]:
     """One for each model."""
-    columns = {name: each.values for name, each in saved.items() if each.dims[0] == "solution"}
+    columns = {name: each.values for name, each in saved.items() if each.dims[:1] == ("solution",)}
     points = _read_points(saved, "state", np.log(columns["period"]))
     rows = zip(models, points, read_steps(saved, "correction"), strict=True)
     solutions: list[Any] = []

@@ -3,63 +3,15 @@
 import numbers
 from collections.abc import Iterable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax._src import config as jax_config  # only here can the flag be set for one thread
-from jax.interpreters.partial_eval import dce_jaxpr
 
-from .._arrays import is_traced, is_transformed
+from .._arrays import is_traced, is_transformed, to_host
 from .._compile import compiled
-from .equations import Equation, Model, Node
+from .equations import Model
 from .parameters import list_parameters
-from .system import DelaySystem, evaluate, own_delays
-
-_UNTRACEABLE = (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError)
-
-
-@compiled
-def _inspect(equation: Equation) -> tuple[jax.Array, jax.Array | None]:
-    """The delays, and the rate if it depends on t. Each kind of equation is traced only once."""
-    name, dim = type(equation).__name__, getattr(equation, "dim", 0)
-    if not isinstance(dim, int | np.integer) or dim < 1:
-        raise ValueError(f"{name} must set `dim`, the size of its state, to a positive integer.")
-    try:
-        delays = own_delays(equation)
-        x, delayed = jnp.zeros(dim), jnp.zeros((len(delays), dim))
-        # Left alone, JAX answers `delayed[1]` with `delayed[0]` when there is only one delay.
-        with jax_config.check_static_indices(True):
-            traced, rate = jax.make_jaxpr(
-                lambda t, x, delayed: evaluate(equation, t, x, delayed, None), return_shape=True
-            )(0.0, x, delayed)
-    except IndexError as error:
-        raise ValueError(
-            f"{name} uses an index that is out of range ({error}). Indices start at 0; x has "
-            f"shape ({dim},), and `delayed` has one row like x for each delay."
-        ) from error
-    except _UNTRACEABLE as error:
-        raise ValueError(
-            f"JAX cannot trace {name}. Write it with jax.numpy in place of numpy or math, and "
-            f"with jnp.where in place of `if`. JAX says: {str(error).splitlines()[0]}"
-        ) from error
-    if rate.shape != (dim,):
-        hint = " Only in a Network can a parameter vary by node." * isinstance(equation, Node)
-        raise ValueError(
-            f"{name}.rhs returns shape {rate.shape}, but dim = {dim} needs shape ({dim},). Return "
-            f"one rate for each component of x, for example with jnp.stack.{hint}"
-        )
-    if jnp.iscomplexobj(rate):
-        raise ValueError(f"{name}.rhs is complex. Write real and imaginary parts as components.")
-    return delays, x if dce_jaxpr(traced.jaxpr, [True])[1][0] else None
-
-
-def count_delays(equation: Equation) -> int:
-    """Checks an equation's shapes, and counts its delays."""
-    return _inspect.shapes(equation)[0].shape[0]
-
-
-def is_autonomous(equation: Equation) -> bool:
-    return _inspect.shapes(equation)[1] is None
+from .past import Past
+from .promises import check_promises
+from .system import DelaySystem
 
 
 def check_parameters(model: Model) -> None:
@@ -72,24 +24,46 @@ def check_parameters(model: Model) -> None:
 
 
 @compiled
-def delays_of(system: DelaySystem) -> jax.Array:
-    return system.delays()
+def past_of(system: DelaySystem) -> Past:
+    return system.past()
 
 
-def longest_delay(system: DelaySystem) -> float:
-    return float(np.asarray(delays_of(system)).max(initial=0))
+@compiled
+def _declared(system: DelaySystem) -> tuple:
+    layout = system.layout
+    return (
+        system.forcing_period() if layout.forced else None,
+        system.generator() if layout.turns else None,
+    )
 
 
-def check_delays(system: DelaySystem) -> None:
+def declared(system: DelaySystem) -> tuple[float | None, np.ndarray | None]:
+    """The forcing period and the symmetry's generator, where it has them."""
+    period, generator = to_host(_declared(system)) if system.layout.declares else (None, None)
+    return period and float(period), generator
+
+
+def check_system(system: DelaySystem) -> None:
+    """What depends on the values of the parameters."""
     if is_transformed(system):
         return  # the compiled code reports it as a status
-    delays = np.asarray(delays_of(system))
-    if len(bad := delays[~(np.isfinite(delays) & (delays >= 0))]):
+    past, name = to_host(past_of(system)), type(system.model).__name__
+    if len(bad := past.lags[~(np.isfinite(past.lags) & (past.lags >= 0))]):
         fault = "negative" if bad[0] < 0 else "not finite"
         raise ValueError(
-            f"A delay of {type(system.model).__name__} is {fault} ({bad[0]:g}). Delays must be "
-            "finite and at least zero."
+            f"A delay of {name} is {fault} ({bad[0]:g}). Delays must be finite and at least zero."
         )
+    if not system.layout.depth and not past.lags[list(past.slopes)].all():
+        raise ValueError(
+            f"{name} reads a Derivative at zero delay, so rhs would not give x'. Make that delay "
+            "positive, or solve the equation for x'."
+        )
+    if not all(density.is_valid() for density in past.densities):
+        raise ValueError(
+            f"A kernel of {name} is not valid. Gamma needs a positive, finite mean and shape. "
+            "Uniform and Kernel need finite limits with 0 <= lower < upper, and a finite density."
+        )
+    check_promises(system, name)
 
 
 def check_tolerance(tol: object, name: str = "tol") -> float:

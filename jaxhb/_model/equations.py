@@ -30,8 +30,12 @@ class Model(eqx.Module):
 class Equation(Model):
     dim: ClassVar[int]
 
-    def delays(self) -> ArrayLike | Sequence[ArrayLike]:
-        """The constant delays, as any array-like. Zeros are allowed, and so is none at all."""
+    def delays(self) -> ArrayLike | Sequence[object]:
+        """The delays, as any array-like. Zeros are allowed, and so is none at all.
+
+        An entry may be a `Derivative`, `Gamma`, `Uniform` or `Kernel`. For delays that vary, define
+        `delays(self, t, x, past)`, where `past(s)` is x(t - s).
+        """
         return []
 
 
@@ -39,7 +43,8 @@ class DDE(Equation):
     """A delay differential equation, x'(t) = rhs(t, x(t), [x(t - tau) for tau in delays()]).
 
     Subclass it, set `dim`, and declare parameters as fields. A float is traced, so a new value
-    compiles nothing.
+    compiles nothing. It may also [declare](kinds-of-equation.md) `forcing_period(self)`, `angles`
+    and `symmetry(self, x)`.
 
     ```python
     class Hutchinson(hb.DDE):
@@ -58,7 +63,7 @@ class DDE(Equation):
     def rhs(
         self, t: Float[Array, ""], x: Float[Array, " dim"], delayed: Float[Array, "delays dim"]
     ) -> Float[Array, " dim"]:
-        """The rate of change of `x`. It should be smooth. Only `simulate` lets it use `t`."""
+        """The rate of change of `x`. It should be smooth. With `t` it needs a `forcing_period`."""
         raise TypeError(f"{type(self).__name__} must define rhs(self, t, x, delayed).")
 
 
@@ -66,7 +71,8 @@ class Node(Equation):
     """One node of a `Ring` or `Network`: a `DDE` that also receives a drive.
 
     The drive of node i is the sum over j of `w_ij * coupling(x_i(t), x_j(t - tau_ij))`. Alone, a
-    node is a model whose drive is zero.
+    node is a model whose drive is zero. If it defines `edge_delay(self, tau, own)`, that gives the
+    delay of each edge into it from the nominal `tau` and its own present state.
     """
 
     def rhs(

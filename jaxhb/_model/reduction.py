@@ -9,13 +9,15 @@ import numpy as np
 
 from .._arrays import NDArray, backend, is_traced
 from .._status import require_float64
-from .checks import check_delays, check_parameters, count_delays, is_autonomous
+from .checks import check_parameters, check_system
 from .equations import Equation, Model, Node, declared_float
 from .graphs import Network, Ring
+from .layout import layout_of
 from .parameters import Variable, traceable
 from .symmetry import Cyclic, Symmetry
-from .system import DelaySystem, LoneSystem, NetworkSystem, RingSystem
+from .system import DelaySystem
 from .terms import Graph
+from .written import LoneSystem, NetworkSystem, RingSystem
 
 
 def state_shape(model: Model) -> tuple[int, ...]:
@@ -55,7 +57,7 @@ def as_system(
     """Checks a model and gives its delay system, reduced by a symmetry.
 
     Edges of zero weight are left out and mirror images are merged, unless a change in the `varied`
-    parameters could undo that. Only if it is `timed` may `rhs` depend on t.
+    parameters could undo that. Only if it is `timed` may it depend on t with no period.
     """
     require_float64()
     if not isinstance(model, Model):
@@ -77,16 +79,15 @@ def as_system(
         system = _network(model, generic)
     else:
         assert isinstance(model, Equation)
-        none = np.zeros(0, int)
-        system = LoneSystem(model, _graph(1, count_delays(model), none, none), int(model.dim))
-    check_delays(system)
-    if not is_autonomous(equation := equation_of(model)):
-        if not timed:
-            raise ValueError(
-                f"{type(equation).__name__}.rhs depends on t, which only `simulate` allows. Remove "
-                "t, or generate the forcing with an oscillator that is part of the state."
-            )
-        system = dataclasses.replace(system, autonomous=False)
+        none, layout = np.zeros(0, int), layout_of(model)
+        graph = _graph(1, layout.terms, none, none)
+        system = LoneSystem(model, graph, int(model.dim), layout=layout)
+    check_system(system)
+    if system.layout.timed and not system.layout.forced and not timed:
+        raise ValueError(
+            f"{type(equation_of(model)).__name__} depends on t, which only `simulate` allows "
+            "unless it is periodic. Define forcing_period(self), or take t out of rhs and delays."
+        )
     return system
 
 
@@ -107,8 +108,8 @@ def _is_mirrored(row: NDArray | None) -> bool:
 
 
 def _ring(ring: Ring, generic: Ring, symmetry: Symmetry | None) -> DelaySystem:
-    n, own = ring.n, count_delays(ring.node)
-    entries = np.arange(n)
+    layout = layout_of(ring.node).with_edges()
+    n, own, entries = ring.n, layout.terms, np.arange(ring.n)
     if not is_traced(generic.weights):
         # A weight below the rounding error of the largest cannot change the drive.
         sizes = np.abs(np.asarray(generic.weights))
@@ -130,7 +131,7 @@ def _ring(ring: Ring, generic: Ring, symmetry: Symmetry | None) -> DelaySystem:
         entries, repeats = np.tile(entries, n), np.tile(repeats, n)
         graph = _graph(n, own, targets, (targets + entries) % n)
     varying = (False,) * len(jax.tree.leaves(ring.node))
-    return RingSystem(ring, graph, int(ring.node.dim), varying, entries, repeats)
+    return RingSystem(ring, graph, int(ring.node.dim), varying, entries, repeats, layout=layout)
 
 
 def _network(network: Network, generic: Network) -> DelaySystem:
@@ -140,8 +141,9 @@ def _network(network: Network, generic: Network) -> DelaySystem:
     present = np.ones((n, n)) if is_traced(generic.weights) else np.asarray(generic.weights)
     targets, sources = np.nonzero(present)
     varying = _per_node_leaves(network)
-    graph = _graph(n, count_delays(_first_node(network, varying)), targets, sources)
-    return NetworkSystem(network, graph, int(network.node.dim), varying)
+    layout = layout_of(_first_node(network, varying)).with_edges()
+    graph = _graph(n, layout.terms, targets, sources)
+    return NetworkSystem(network, graph, int(network.node.dim), varying, layout=layout)
 
 
 def equation_of(model: Model) -> Equation:
@@ -164,7 +166,7 @@ def _per_node_leaves(network: Network) -> tuple[bool, ...]:
     if network._stacked:
         return fits
     try:
-        count_delays(_first_node(network, declared := _declared_per_node(network.node, network.n)))
+        layout_of(_first_node(network, declared := _declared_per_node(network.node, network.n)))
     except (TypeError, ValueError):
         if not any(fits):
             raise

@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import numpy as np
+
 from .._arrays import NDArray, backend, record, segment_sum, static
 from .symmetry import Symmetry
 
@@ -36,6 +38,10 @@ class Graph:
     def remote(self) -> slice:
         """The terms that are not local."""
         return slice(self.nodes * self.local, None)
+
+    def rows(self, place: int) -> np.ndarray:
+        """The term that has this place among each node's own."""
+        return np.arange(self.nodes) * self.own + place
 
     def only(self, terms: slice) -> "Graph":
         kept = {name: getattr(self, name)[terms] for name in ("targets", "sources", "elements")}

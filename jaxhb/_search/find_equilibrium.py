@@ -1,7 +1,8 @@
 """`find_equilibrium`: the balance equations in the constant basis."""
 
+import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import cast
 
 import jax
@@ -19,11 +20,12 @@ from .._balance.step import Trial, step
 from .._compile import compiled
 from .._model.checks import check_tolerance
 from .._model.equations import Model
-from .._model.reduction import as_system, check_model, symmetry_of
+from .._model.layout import layout_of
+from .._model.reduction import as_system, check_model, equation_of, symmetry_of
 from .._model.system import DelaySystem
 from .._results import Equilibrium, Invariant, SizeHints, as_result, failure
 from .._status import RESULTS, SolveError
-from . import guesses
+from . import guesses, rotating
 from .homotopy import homotopy_ends
 
 _FACTORISATIONS = 100  # they are cheap, and a steep sigmoid needs many short steps
@@ -34,7 +36,12 @@ _NUDGE = 1e-4  # a relative change, and the mismatch allowed in the slope along 
 
 
 def find_equilibrium(
-    model: Model, guess: object = None, *, tol: float = 1e-6, throw: bool = True
+    model: Model,
+    guess: object = None,
+    *,
+    frequency: float | None = None,
+    tol: float = 1e-6,
+    throw: bool = True,
 ) -> Equilibrium:
     """A steady state near a guess, stable or not.
 
@@ -42,10 +49,14 @@ def find_equilibrium(
     `jit`, `vmap` and `grad` there is only Newton's method; give an `Equilibrium` as the guess
     there, so that `characteristic_roots` can size itself.
 
+    If the model has a `symmetry`, the state may be steady in a frame that turns. Unless the guess
+    is close to one such state, you get the one that a simulation from it settles on, if any.
+
     Args:
         model: Any model.
         guess: A number, a state, an `Equilibrium`, or an `Orbit` for its mean. On a ring, a guess
             that is the same for every node gives a uniform state, whose roots split into modes.
+        frequency: With a `symmetry`, a guess at the frequency of the frame.
         tol: The relative error allowed.
         throw: Whether a failure raises `SolveError`, or is only recorded in `.result`.
 
@@ -56,10 +67,18 @@ def find_equilibrium(
     """
     tol = check_tolerance(tol)
     check_model(model)
+    layout = layout_of(equation_of(model))
+    if layout.forced:
+        raise ValueError(
+            f"{type(model).__name__} is forced, so it has no steady state. Use find_orbit, which "
+            "also finds a constant solution."
+        )
+    if frequency is not None and not layout.turns:
+        raise ValueError(f"`frequency` needs a symmetry, and {type(model).__name__} declares none.")
     hints, typical = SizeHints(), cast(NDArray, np.zeros(()))
     if isinstance(guess, Invariant):
         guess._check_single()
-        samples = guess.samples if guess.wave is None else guess._even_point.samples
+        samples = guess._periodic if guess.wave is None else guess._even_point.samples
         starts = [guesses.node_samples(model, samples).mean(axis=-1)]
         if isinstance(guess, Equilibrium):
             hints, typical = guess._hints, guess._solution.scale / Constant.least_scale
@@ -73,13 +92,24 @@ def find_equilibrium(
     typical = typical if typical.shape == (system.dim,) else np.zeros(())
 
     trials = [_trial(start * np.ones(system.shape), typical) for start in starts]
-    if is_transformed(model, guess):
+    known = isinstance(guess, Invariant) and layout.turns and frequency is None
+    if known and guess._point.frame.turns:
+        turned = trials[0].origin.in_frame(guess._point.frame.repeated(0), guess.frequency)
+        trials = [
+            Trial.at(turned, typical * Constant.least_scale * np.ones(system.dim), _FACTORISATIONS)
+        ]
+    if is_transformed(model, guess, frequency):
+        if layout.turns and not known:
+            turned = rotating.first_guess(system, trials[0].origin.samples[..., 0], frequency)
+            trials = [Trial.at(turned, trials[0].metric.scale, _FACTORISATIONS)]
         return as_result(model, system, differentiable_step(family, trials[0], basis), hints)
     faults = []
-    for solution in _solutions(family, trials, guessed=guess is not None):
+    search = functools.partial(_turning, frequency=frequency) if layout.turns else _solutions
+    for solution in search(family, trials, guessed=guess is not None):
         if solution.code == RESULTS.successful:
             return as_result(model, system, solution)
         faults.append(solution.result)
+    faults = [each for each in faults if each != RESULTS.steady_state] or [RESULTS.no_equilibrium]
     fault = RESULTS.no_equilibrium if RESULTS.no_equilibrium in faults else faults[0]
     if throw:
         raise SolveError(fault)
@@ -116,6 +146,26 @@ def _solutions(family: Family, trials: list[Trial], *, guessed: bool) -> Iterato
             yield _in_own_scale(family, start, known) or solution
         else:
             yield solution
+
+
+def _turning(
+    family: Family, trials: list[Trial], *, guessed: bool, frequency: float | None
+) -> Iterator[Solution]:
+    """For a model with a symmetry: states that turn, and those that it leaves alone."""
+    system, first = family.system, trials[0]
+    if first.origin.frame.turns:
+        yield step(family, first, first.origin.basis)
+    for trial in trials[:_HOMOTOPY_STARTS]:
+        state = trial.origin.samples[..., 0]
+        found: Iterable[Solution | None] = [None]
+        if not rotating.is_unmoved(system, state):
+            found = rotating.rotating_states(family, state, frequency, guessed=guessed)
+        for solution in found:
+            if solution is not None:
+                yield solution
+            elif (unmoved := rotating.unmoved_part(system, state)) is not None:
+                still = [_trial(unmoved, trial.metric.scale)]
+                yield from _solutions(family, still, guessed=guessed)
 
 
 def _in_own_scale(family: Family, start: Point, known: NDArray) -> Solution | None:

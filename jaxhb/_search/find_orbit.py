@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import numbers
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,11 +15,12 @@ from .._balance.implicit import differentiable_step
 from .._balance.newton import MAX_FACTORISATIONS
 from .._balance.point import Point
 from .._balance.problem import Family
+from .._balance.slides import in_turning_frame
 from .._balance.solution import Solution
 from .._balance.step import Trial
 from .._continuation import walk
 from .._jobs import run_alone
-from .._model.checks import check_count, check_tolerance
+from .._model.checks import check_count, check_tolerance, declared
 from .._model.equations import Model
 from .._model.graphs import Ring
 from .._model.parameters import Homotopy
@@ -33,15 +35,23 @@ from .._stability.floquet import COUNT
 from .._stability.refinement import with_room
 from .._stability.solver import Request
 from .._status import RESULTS, SolveError
-from . import guesses
-from .laps import returns
+from . import forced, guesses
+from .laps import closed_lap, returns
+from .motion import Motion, hermite
+from .rotating import frequencies, is_unmoved
 from .settle import SETTLED, WINDOW, settle
 from .waves import ROUGH, search_wave
 
 _LAP_FACTORISATIONS = 12  # a lap that needs more is better simulated for longer
 _ROUGH_EXPONENT = 1e-2  # per period: enough to tell whether an orbit attracts
 _GUESS_SAMPLES = 513
-_CONCLUSIVE = RESULTS.period_undetermined, RESULTS.not_differentiable  # no better lap would help
+_WHOLE_CYCLES = 0.01  # by which the period of a guess may miss a multiple of the forcing's
+_CONCLUSIVE = (
+    RESULTS.period_undetermined,
+    RESULTS.not_differentiable,
+    RESULTS.kernel_unresolved,
+    RESULTS.declaration_broken,
+)  # no better lap would help
 _LATER_PATIENCE = 0.2  # a start far from the model's own scale can be very stiff
 
 
@@ -50,6 +60,7 @@ def find_orbit(
     guess: object = None,
     *,
     wave: int | None = None,
+    cycles: int | None = None,
     harmonics: int | None = None,
     tol: float = 1e-6,
     throw: bool = True,
@@ -66,10 +77,12 @@ def find_orbit(
             more, or a pair `(function of t, period)`.
         wave: On a ring, the k of x_j(t) = x_0(t + j k T / N). By default that of the guess, and
             with no guess 0, which is synchrony.
+        cycles: For a forced model, the period in forcing periods. By default that of the guess, or
+            what a simulation shows. The orbit may be constant, as a zero solution is.
         harmonics: The truncation, with equally spaced samples. By default the first size that
             meets `tol`, up to 3037, and with time warped if the orbit is sharp.
         tol: The relative error allowed in the period. When choosing the harmonics, the profile is
-            held to it too.
+            held to it too. Forcing fixes the period, and `tol` is then for the profile.
         throw: Whether a failure raises `SolveError`, or is only recorded in `.result`.
 
     ```python
@@ -85,10 +98,23 @@ def find_orbit(
             unlike = len(guess._point.samples) > 1 and not isinstance(guess.model, Ring)
             wave = None if unlike else guess.wave
     search = _Search(model, wave, basis, tol)
+    system = search.family(wave if isinstance(guess, Orbit) else wave or 0).system
+    _check_cycles(system, cycles)
+    if isinstance(guess, Orbit) and not is_transformed(model, guess):
+        moved = system.layout.turns and not is_unmoved(system, guess._point.samples[..., 0])
+        if not guesses.suits(system, guess._point.frame) or (
+            moved and not guess._point.frame.turns
+        ):
+            guess = _as_curve(system, guess)
     if isinstance(guess, Orbit):
-        family = search.family(wave)
+        family = Family(system=system, tol=tol)
         start = guesses.point_of(family.system, guess, evenly=basis is not None)
         if is_transformed(model, guess):
+            if not guesses.suits(system, start.frame) or cycles not in (None, guess.cycles):
+                raise TypeError(
+                    "Under jit, vmap or grad, the guess must be an orbit of the same kind of "
+                    "model, with the same `cycles`."
+                )
             resolution.check_size(family.system, basis or start.basis)
             solution = differentiable_step(
                 family, Trial.at(start, guess._solution.scale), basis or start.basis
@@ -96,13 +122,14 @@ def find_orbit(
             return as_result(model, family.system, solution, guess._hints)
         found = _from_orbit(search, family, guess, to_host(start))
     else:
-        search.family(wave or 0)
         if is_transformed(model, guess):
             raise TypeError(
                 "Under jit, vmap or grad, find_orbit needs an Orbit as its guess. Find one "
                 "outside, at nearby parameters, and pass it in."
             )
         found = _from_other(search, guess)
+    if cycles and found.solution.point.frame.cycles != cycles:
+        found = _with_cycles(search, found, guess, cycles)
     solution = (
         found.solution
         if found.solution.found
@@ -113,6 +140,26 @@ def find_orbit(
         reached = f"With {orbit.harmonics} harmonics the error is {orbit.error:.1e} > {tol:g}."
         raise SolveError(orbit.result, reached * (orbit.result == RESULTS.too_few_harmonics))
     return orbit
+
+
+def _check_cycles(system: DelaySystem, cycles: int | None) -> None:
+    name = type(system.model).__name__
+    if cycles is not None and check_count(cycles, "cycles") and not system.layout.forced:
+        raise ValueError(f"`cycles` counts forcing periods, and {name} has no forcing_period.")
+    if system.layout.forced and system.symmetry.phases > 1:
+        raise ValueError(
+            "Forcing gives every node the same clock, so a forced ring has no travelling wave to "
+            "reduce. Leave `wave` out, and give a guess whose nodes differ."
+        )
+
+
+def _as_curve(system: DelaySystem, orbit: Orbit) -> tuple[Callable, float]:
+    """An orbit of another kind of model, over the nearest period that this one can have."""
+    if not np.isfinite(period := float(orbit.period)):
+        raise ValueError(f"The guess is not an orbit: its own solve ended with {orbit.result}.")
+    beat = declared(system)[0] or period
+    allowed = beat * max(round(period / beat), 1)
+    return lambda t: orbit(t * period / allowed), allowed
 
 
 class _Found(NamedTuple):
@@ -143,20 +190,29 @@ class _Search:
         factorisations: int = MAX_FACTORISATIONS,
     ) -> _Found:
         if self.basis:
-            return _Found(
-                adaptive.correct(family, guess, self.basis, scale, factorisations), family.system
+            solution = adaptive.correct(family, guess, self.basis, scale, factorisations)
+        else:
+            aim = adaptive.Accuracy.of(family).profile_error
+            guess = resolution.economical(
+                family.system, guess, first or resolution.basis_for(guess, aim), aim
             )
-        aim = adaptive.Accuracy.of(family).profile_error
-        guess = resolution.economical(
-            family.system, guess, first or resolution.basis_for(guess, aim), aim
-        )
-        return _Found(
-            adaptive.solve(family, guess, guess.basis, scale, factorisations), family.system
-        )
+            solution = adaptive.solve(family, guess, guess.basis, scale, factorisations)
+        if guess.frame.cycles and (zero := forced.without_noise(solution, guess)):
+            exact = self.solve(family, zero.warped(None, Fourier.of(fourier.HARMONICS[0])), None)
+            solution = exact.solution if exact.solution.found else solution
+        return _Found(solution, family.system)
+
+    def from_state(self, state: NDArray, cycles: int = 1) -> _Found:
+        """For a forced model, by Newton's method from a constant."""
+        family = self.family(0 if len(state) == 1 or self.wave is not None else None)
+        guess = forced.constant(family.system, state[: family.system.graph.nodes], cycles)
+        if not is_unmoved(family.system, state):
+            guess = _keeping_pace(family.system, in_turning_frame(family.system, guess, 0.0))
+        return self.solve(family, guess, None)
 
     def from_lap(self, lap: Point, factorisations: int = MAX_FACTORISATIONS) -> _Found:
         """`lap` has one node, or all of them."""
-        wave = guesses.nearest_wave(self.model, lap.samples) if self.wave is None else self.wave
+        wave = guesses.nearest_wave(self.model, lap) if self.wave is None else self.wave
         family = self.family(wave)
         if lap.warp and (
             self.basis
@@ -164,7 +220,31 @@ class _Search:
         ):
             lap = lap.warped(None, resolution.even_basis(lap))
         guess = lap.like(guesses.for_system(family.system, lap.samples), lap.scalars)
-        return self.solve(family, guess, None, None, factorisations)
+        return self.solve(family, guess.framed_as(lap), None, None, factorisations)
+
+
+def _keeping_pace(system: DelaySystem, guess: Point) -> Point:
+    """With the frequency that suits it best, for a guess that may have been given in its frame."""
+    found = frequencies(system, guess)
+    return in_turning_frame(system, guess, found[0]) if len(found) else guess
+
+
+def _with_cycles(search: _Search, found: _Found, guess: object, cycles: int) -> _Found:
+    """From an orbit of another period if one was found, and else from a constant."""
+    solution, system = found
+    family = Family(system=system, tol=search.tol)
+    if solution.found:
+        starts = forced.with_cycles(system, solution.point, cycles)
+        tries = (search.solve(family, start, None) for start in starts)
+    else:
+        states = [guess, 0.0] if isinstance(guess, numbers.Real | list | np.ndarray) else [0.0]
+        tries = (search.from_state(guesses.constant_state(search.model, s), cycles) for s in states)
+    code = RESULTS.newton_failed if solution.found else solution.result
+    for each in tries:
+        if each.solution.found and each.solution.point.frame.cycles == cycles:
+            return each
+        code = RESULTS.multiple_cover if each.solution.found else code
+    return search.failed(system, code)
 
 
 def _from_orbit(search: _Search, family: Family, guess: Orbit, start: Point) -> _Found:
@@ -198,7 +278,7 @@ def _from_other(search: _Search, guess: object) -> _Found:
     if isinstance(guess, Simulation):
         return _from_simulation(search, guess)
     if isinstance(guess, tuple) and len(guess) == 2 and callable(guess[0]):
-        return search.from_lap(_sampled(model, *guess))
+        return _from_curve(search, *guess)
     if isinstance(guess, Equilibrium):
         raise TypeError(
             "A steady state is no guess for an orbit. Continue it with continue_equilibrium and "
@@ -216,6 +296,9 @@ def _from_other(search: _Search, guess: object) -> _Found:
         seed = functools.partial(find_orbit, guess=state, tol=ROUGH, throw=False)
         lap = search_wave(model, search.wave, state, seed)
         return search.from_lap(lap) if lap else search.failed(None, RESULTS.no_wave)
+    system = search.family(0).system
+    if forced.is_affine(system):
+        return search.from_state(0 * starts[0])
     failures: list[RESULTS] = []
     for start in starts:
         found = _from_history(search, start, _LATER_PATIENCE if failures else 1.0)
@@ -224,17 +307,39 @@ def _from_other(search: _Search, guess: object) -> _Found:
         failures.append(found)
         if found in (RESULTS.not_periodic, RESULTS.drifting):
             break  # it moves, and another start would take as long to say the same
+        if (
+            system.layout.forced
+            and found == RESULTS.blow_up
+            and (unstable := search.from_state(start)).solution.found
+        ):
+            return unstable
     return search.failed(None, failures[0])
 
 
-def _sampled(model: Model, function: Callable, period: float) -> Point:
+def _from_curve(search: _Search, function: Callable, period: float) -> _Found:
     if np.ndim(period) or not 0 < period < np.inf:
         raise ValueError(f"The period of the guess must be a positive number, not {period!r}.")
-    states = [np.atleast_1d(function(period * i / _GUESS_SAMPLES)) for i in range(_GUESS_SAMPLES)]
-    samples = guesses.node_samples(model, np.stack(states, axis=-1).astype(float))
-    if not np.isfinite(samples).all() or not np.ptp(samples, axis=-1).any():
+    system, times = search.family(0).system, np.linspace(0, float(period), _GUESS_SAMPLES + 1)
+    beat = declared(system)[0]
+    if beat and not abs(period / beat - max(round(period / beat), 1)) < _WHOLE_CYCLES:
+        raise ValueError(
+            f"The period of the guess, {period:g}, is no multiple of the forcing period, {beat:g}."
+        )
+    states = [np.atleast_1d(function(t)) for t in times]
+    samples = guesses.node_samples(search.model, np.stack(states, axis=-1).astype(float))
+    if not np.isfinite(samples).all() or not (beat or np.ptp(samples, axis=-1).any()):
         raise ValueError("The function given as a guess must be finite and not constant.")
-    return Point.orbit(samples, float(period))
+    if not system.layout.declares:
+        return search.from_lap(Point.orbit(samples[..., :-1], float(period)))
+    ys = np.moveaxis(samples, -1, 0)
+    system = search.family(None if len(samples) > 1 else 0).system
+    ys = ys * np.ones(system.shape)
+    motion = Motion(system, hermite(times, ys, np.gradient(ys, times, axis=0)), times)
+    lap = closed_lap(motion, 0.0, float(period), _GUESS_SAMPLES, np.zeros(system.dim))
+    found = search.from_lap(lap)
+    if found.solution.found or not lap.frame.turns:
+        return found
+    return search.from_lap(_keeping_pace(system, lap.on(Fourier.of(fourier.HARMONICS[0]))))
 
 
 def _from_history(search: _Search, start: NDArray, patience: float) -> _Found | RESULTS:
@@ -260,8 +365,12 @@ def _from_history(search: _Search, start: NDArray, patience: float) -> _Found | 
         values = with_room(system, even, sizes, Request(tol, np.int64(1), first))[0]
         return bool(np.all(values.raw[:, 0].real <= values.errors[:, 0]))
 
+    def at_rest(state: np.ndarray) -> _Found | RESULTS:
+        alike = state[:1] if (state == state[0]).all() else state
+        return search.from_state(alike) if simulated.layout.forced else RESULTS.steady_state
+
     start = np.broadcast_to(start[: simulated.graph.nodes], simulated.shape)
-    return settle(simulated, start, polish, attracts, patience)
+    return settle(simulated, start, polish, attracts, at_rest, patience)
 
 
 def _from_simulation(search: _Search, simulation: Simulation) -> _Found:
@@ -277,7 +386,7 @@ def _from_simulation(search: _Search, simulation: Simulation) -> _Found:
 
     edges = np.asarray(simulation._tape.edges)
     edges = edges[(edges >= 0) & (edges <= end)]
-    count = len(edges) - 1
+    count, system = len(edges) - 1, search.family(None).system
     # The end of a run comes first. Its beginning may still be near an unstable orbit.
     windows = (
         (max(count // 2, count - WINDOW), count),
@@ -285,7 +394,8 @@ def _from_simulation(search: _Search, simulation: Simulation) -> _Found:
         (0, min(count, WINDOW) // 3),
     )
     for first, last in [(first, last) for first, last in windows if last > first]:
-        laps = list(returns(signal, edges[first], edges[last], last - first, ripple))
+        motion = Motion(system, signal, edges[first : last + 1])
+        laps = list(returns(motion, edges[first], edges[last], last - first, ripple))
         closest = min((lap.distance for lap in laps), default=0)
         for lap in [lap for lap in laps if lap.distance < 10 * closest + SETTLED][:3]:
             if (found := search.from_lap(lap.point)).solution.found:
@@ -293,5 +403,9 @@ def _from_simulation(search: _Search, simulation: Simulation) -> _Found:
             if found.solution.code in _CONCLUSIVE:
                 return found
     pattern = classify(simulation)
+    if pattern.kind == "rest" and system.layout.forced:
+        return search.from_state(guesses.constant_state(model, signal(np.array([end]))[0]))
+    if system.layout.turns and pattern.period:
+        return search.failed(None, RESULTS.steady_state)
     code = RESULTS.newton_failed if pattern.period else RESULTS.not_periodic
     return search.failed(None, RESULTS.steady_state if pattern.kind == "rest" else code)

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._arrays import NDArray, backend, is_traced
 from .._balance import fourier
+from .._balance.frame import Frame
 from .._balance.point import Point
 from .._model.equations import Model
 from .._model.graphs import Ring
@@ -68,9 +69,15 @@ def point_of(system: DelaySystem, guess: Invariant, *, evenly: bool) -> Point:
     own = guess._even_point if evenly or nodes > 1 else own
     alone = isinstance(system.model, Ring) or len(state_shape(guess.model)) == 1
     if nodes == 1 and alone and own.samples.shape[1] == system.dim:
-        return own.like(own.samples[:1], own.scalars)
-    samples = for_system(system, node_samples(system.model, guess.samples))
-    return guess._even_point.like(samples, own.scalars)
+        return own.like(own.samples[:1], own.scalars).framed_as(own)
+    samples = for_system(system, node_samples(system.model, guess._periodic))
+    return guess._even_point.like(samples, own.scalars).framed_as(own)
+
+
+def suits(system: DelaySystem, frame: Frame) -> bool:
+    """Whether a solution of another model has a frame that this one can have."""
+    layout, winds = system.layout, np.any(frame.gains[..., 0] * ~system.is_angle)
+    return layout.forced == bool(frame.cycles) and (layout.turns or not frame.turns) and not winds
 
 
 def for_system(system: DelaySystem, samples: NDArray) -> NDArray:
@@ -78,10 +85,13 @@ def for_system(system: DelaySystem, samples: NDArray) -> NDArray:
     return samples[: system.graph.nodes] * np.ones((system.graph.nodes, 1, 1))
 
 
-def nearest_wave(model: Model, samples: NDArray) -> int | None:
-    """The wave that these samples of a ring nearly are, or `None`. Any other model has only 0."""
-    if not isinstance(model, Ring) or len(samples) == 1:
+def nearest_wave(model: Model, lap: Point) -> int | None:
+    """The wave that this lap of a ring nearly is, or `None`. Any other model has only 0."""
+    if not isinstance(model, Ring) or len(lap.samples) == 1:
         return 0
+    if len(set(lap.frame.winding)) > 1:
+        return None
+    samples = np.where(lap.frame.gains != 0, np.sin(lap.states), lap.samples)
     ranges = np.ptp(samples, axis=(0, 2))
     scaled = samples / np.where(ranges > 0, ranges, 1)[:, None]
     amplitudes, neighbours = fourier.coefficients(scaled), np.roll(scaled, -1, axis=0)
@@ -89,4 +99,5 @@ def nearest_wave(model: Model, samples: NDArray) -> int | None:
     shifts = np.exp(-np.outer(np.arange(model.n) / model.n, fourier.frequencies(samples)))
     wave = int(np.argmax((shifts @ overlap).real))
     phases = np.arange(model.n)[:, None, None] * wave / model.n
+    wave *= not lap.frame.cycles  # forcing allows no shift in time
     return wave if np.abs(fourier.advance(scaled[:1], phases) - scaled).max() < _NEARLY else None

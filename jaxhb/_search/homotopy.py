@@ -46,7 +46,8 @@ class _Blended(DelaySystem[_Blend]):
 
     def rhs(self, x: State, delayed: Delayed, t: Scalar = 0.0) -> State:
         system, start, rate = self.model.system, self.model.start, self.model.rate
-        rates, first = system.rhs(x, delayed), system.rhs(start, system.graph.gather(start))
+        rates = system.rhs(x, system.at_rest(delayed))
+        first = system.rhs(start, system.at_rest(system.graph.gather(start)))
         return rates - (1 - self.model.share) * jnp.where(
             rate > 0, rates + rate * (x - start), first
         )

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from .._balance import fourier
 from .._balance.point import Point
 from .._balance.warp import warps_for
 from .._simulation.recurrence import Recurrence
+from .motion import Motion, Signal
 
 _STILL = 1e-7  # a range below this share of its size is none
 _DYING = 1e-2  # a component that has shrunk so much more than another takes no part in the orbit
@@ -27,12 +28,11 @@ class Return(NamedTuple):
 
 
 def returns(
-    signal: Callable, start: float, end: float, steps: int, noise: np.ndarray
+    signal: Motion, start: float, end: float, steps: int, noise: np.ndarray
 ) -> Iterator[Return]:
     """The laps after which a signal nearly repeats, shortest first.
 
-    It takes times, and perhaps some nodes, and gives states of shape (time, nodes, dim). A
-    component that swings by no more than its `noise` is taken to be constant.
+    A component that swings by no more than its `noise` is taken to be constant.
     """
     values = signal(np.linspace(start, end, min(2 * steps + 64, 4096)))
     ranges = np.ptp(values, axis=0).max(axis=0)
@@ -42,7 +42,7 @@ def returns(
     weights = np.divide(1, ranges, out=np.zeros_like(ranges), where=moving)
     watched = slice(None, None, math.ceil(values.shape[1] / _MOST_WATCHED))
     recurrence = Recurrence(
-        lambda t: signal(t, watched) * weights, start, end, max(4 * steps, 2048)
+        lambda t: signal(t, watched) * weights, start, end, max(4 * steps, 2048), signal.beat
     )
     for rough in recurrence.near_returns()[:_MOST_LAPS]:
         laps = (end - start) / rough
@@ -51,19 +51,28 @@ def returns(
             continue  # a spike between the samples made a false dip
         early = recurrence.match(rough, 0, min(1, 2 / laps))[1]
         count = int(np.clip(16 * steps / laps, 512, 16384)) | 1
-        lap = _closed_lap(signal, end - lag, lag, count, weights)
-        shares = np.ptp(lap.samples, axis=-1).max(axis=0) * weights
+        stop = signal.beat * (end // signal.beat) if signal.beat else end
+        lap = closed_lap(signal, stop - lag, lag, count, weights * ~signal.moved)
+        swings = np.ptp(lap.samples, axis=-1)
+        if signal.moved.any():
+            swings = np.ptp(signal(np.linspace(stop - lag, stop, count)), axis=0)
+        shares = swings.max(axis=0) * weights
         last = signal(np.array([end]))[0]
         level = last * (np.abs(last) > _DYING * np.abs(values).max(axis=0))
-        alive = (shares > _DYING * shares.max())[:, None]
+        alive = (signal.moved | (shares > _DYING * shares.max()))[:, None]
         point = lap.like(np.where(alive, lap.samples, level[..., None]), lap.scalars)
         # A dying oscillation repeats closely only when measured against its earlier size.
         yield Return(point, distance / np.clip(shares.max(), 1e-300, 1), distance < early)
 
 
-def _closed_lap(
-    signal: Callable, start: float, length: float, count: int, weights: np.ndarray
+def closed_lap(
+    motion: Motion, start: float, length: float, count: int, weights: np.ndarray
 ) -> Point:
+    lap = _sampled(motion.in_frame(start, start + length), start, length, count, weights)
+    return motion.framed(lap, start, start + length)
+
+
+def _sampled(signal: Signal, start: float, length: float, count: int, weights: np.ndarray) -> Point:
     """With time warped, if there is one node and so many samples would miss its fronts."""
     first, last = signal(np.array([start, start + length]))
 
@@ -92,21 +101,6 @@ def _closed_lap(
     warp = warp.for_size(_WARPED_SAMPLES)
     lap = Point.orbit(profile(np.asarray(warp.phases(_WARPED_SAMPLES)) % 1), length)
     return dataclasses.replace(lap, warp=warp)
-
-
-def hermite(ts: np.ndarray, ys: np.ndarray, rates: np.ndarray) -> Callable:
-    """Importing SciPy's would take longer than most searches do."""
-
-    def signal(times: np.ndarray, nodes: slice = slice(None)) -> np.ndarray:
-        values, slopes = ys[:, nodes], rates[:, nodes]
-        step = np.searchsorted(ts, times).clip(1, len(ts) - 1) - 1
-        width = (ts[step + 1] - ts[step])[:, None, None]
-        share = (times - ts[step])[:, None, None] / width
-        rise = values[step + 1] - values[step]
-        early, late = width * slopes[step] - rise, width * slopes[step + 1] - rise
-        return values[step] + share * (rise + (1 - share) * ((1 - share) * early - share * late))
-
-    return signal
 
 
 def cycles_in(lap: Point) -> int:

@@ -8,13 +8,15 @@ import numpy as np
 
 from .._balance.linear import is_dense
 from .._balance.point import Point
-from .._model.checks import longest_delay
+from .._model.checks import declared
 from .._model.system import DelaySystem
+from .._simulation.history import span_from
 from .._simulation.stepping import Stretch, stretches
 from .._simulation.stiffness import AT_LIMIT, implicit_solver
 from .._simulation.tolerance import RIPPLE
 from .._status import RESULTS
-from .laps import cycles_in, hermite, returns
+from .laps import cycles_in, returns
+from .motion import Motion, hermite
 
 Found = TypeVar("Found")
 
@@ -47,6 +49,7 @@ def settle(
     start: np.ndarray,
     polish: Callable[[Point], Found | None],
     attracts: Callable[[Found], bool],
+    at_rest: Callable[[np.ndarray], Found | RESULTS],
     patience: float,
     rtol: float | None = None,
     solver: object = None,
@@ -55,7 +58,8 @@ def settle(
 
     Slow modes make the last digits expensive, so Newton's method takes over as soon as it can. It
     could then land on an unstable orbit that the simulation only passes, which `attracts` tests.
-    `patience` is the share of the usual limit on steps to allow.
+    `at_rest` is given the state at which it stops, if it does. `patience` is
+    the share of the usual limit on steps to allow.
     """
     size, terms = math.prod(system.shape), len(system.graph)
     cheap = is_dense((*system.shape, 225))
@@ -64,8 +68,11 @@ def settle(
     closest_failure = np.inf
     steps, next_look, last_range = 0, 500.0, np.inf
     rtol = rtol or (_TIGHT if cheap else _LOOSE)
-    span = longest_delay(system)
+    span, last = max(float(span_from(system, start)), declared(system)[0] or 0), start
     for stretch in stretches(system, start, rtol=rtol, solver=solver):
+        last = stretch.ys[-1] if len(stretch.ys) else last
+        if stretch.result == RESULTS.steady_state:
+            return at_rest(last)
         if stretch.result != RESULTS.successful:
             return stretch.result
         kept.append(stretch)
@@ -77,18 +84,21 @@ def settle(
         )
         kept, next_look = [stretch._replace(ts=ts, ys=ys, rates=rates)], 1.5 * steps
         window = slice(-max(WINDOW, steps // 8), None)
+        motion, states = Motion(system, hermite(ts, ys, rates), ts), ys
         ripple = RIPPLE * stretch.allowed
+        if motion.moved.any():
+            ys, ripple = motion(ts), np.where(motion.moved, ripple[:, motion.moved].max(), ripple)
         if np.all(np.ptp(ys[window], axis=0) <= ripple) and np.ptp(ts[window]) > span:
             if rtol > _TIGHT:  # so large a ripple could hide a small oscillation
-                return settle(system, start, polish, attracts, patience, _TIGHT, solver)
-            return RESULTS.steady_state
+                return settle(system, start, polish, attracts, at_rest, patience, _TIGHT, solver)
+            return at_rest(last)
         slow = not solver and steps > WINDOW and _hardly_swings(ys[window])
-        if slow and (implicit := implicit_solver(system, ts[window], ys[window], AT_LIMIT)):
-            return settle(system, start, polish, attracts, patience, rtol, implicit)
+        if slow and (implicit := implicit_solver(system, ts[window], states[window], AT_LIMIT)):
+            return settle(system, start, polish, attracts, at_rest, patience, rtol, implicit)
         # A stiff model takes so many steps in a period that the last look needs all that are kept.
         since = ts[0] if steps >= limit and _hardly_swings(ys[window]) else ts[window][0]
-        laps = returns(hermite(ts, ys, rates), since, ts[-1], len(ts[window]), ripple.min(axis=0))
-        found = [lap for lap in laps if np.any(np.ptp(lap.point.samples, axis=-1) > ripple)]
+        laps = returns(motion, since, ts[-1], len(ts[window]), ripple.min(axis=0))
+        found = [lap for lap in laps if np.any(np.ptp(lap.point.states, axis=-1) > ripple)]
         settled = [lap for lap in found if lap.distance < SETTLED][:1]
         near = [lap for lap in found if lap.distance < _NEAR and lap.approaching]
         # A torus has near returns without end, so each must be much closer than the last to fail.
@@ -109,7 +119,7 @@ def settle(
         return RESULTS.drifting
     growth = np.ptp(ys[window], axis=0).max() / last_range
     if growth < 0.5:
-        return RESULTS.steady_state
+        return at_rest(last)
     if 1e3 < growth < np.inf:
         return RESULTS.blow_up
     return RESULTS.too_many_steps if _hardly_swings(ys) else RESULTS.not_periodic

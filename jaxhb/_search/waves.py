@@ -60,7 +60,8 @@ def search_wave(
 
     for orbit in orbits:
         for factor in _PERIOD_FACTORS:
-            consider(Point.orbit(orbit._even_point.samples, factor * orbit.period))
+            guess = Point.orbit(orbit._even_point.samples, factor * orbit.period)
+            consider(guess.framed_as(orbit._point))
 
     @functools.cache
     def growth(index: int) -> float:
@@ -100,7 +101,7 @@ class _Damped(DelaySystem[_Damping]):
 def _from_rest(system: DelaySystem, mode: int, near: object, harmonics: int) -> Iterator[Point]:
     """Damps each leading root onto the axis, and follows its orbit back to no damping."""
     rest = find_equilibrium(system.model, near, throw=False)
-    if not rest.ok or rest.wave is None:
+    if not rest.ok or rest.wave is None or rest._point.frame.turns or not system.layout.is_plain:
         return
     roots = characteristic_roots(rest, count=_ROOTS, tol=ROUGH / 10, throw=False).exponents[mode]
     turning = roots[np.isfinite(roots) & (roots.imag > ROUGH**2 * abs(roots))]

@@ -2,6 +2,7 @@
 
 A discontinuity at s returns at s + tau, one derivative smoother. Each one is a *mark*, and each
 term waits for the next mark to reach it, so equal sums of delays merge and work goes per term.
+Through a delayed derivative it returns no smoother, so such marks live for ever, in a ring buffer.
 """
 
 import functools
@@ -37,10 +38,16 @@ class Breakpoints(eqx.Module):
     count: Any
     generations: Any  # how many of a new discontinuity are followed
     awaited: Any  # for each term, the next mark to arrive
+    lasting: Any = None  # in a neutral equation, whether each term reads a derivative
 
     @classmethod
     def first(
-        cls, jumps: Float[Array, " jumps"], delays: Float[Array, " delays"], order: int, spare: int
+        cls,
+        jumps: Float[Array, " jumps"],
+        delays: Float[Array, " delays"],
+        order: int,
+        spare: int,
+        slopes: tuple[int, ...],
     ) -> "Breakpoints":
         """Marks at the history's `jumps` (rising, padded with infinity) and at t = 0.
 
@@ -50,16 +57,20 @@ class Breakpoints(eqx.Module):
         distinct = (xp.diff(xp.sort(delays), prepend=0) > ROUNDING * delays.max(initial=0)).sum()
         lives = (distinct <= _most_delays(order)).sum()
         # A jump in the state makes the right-hand side jump, which no step may straddle.
-        lives = xp.maximum(lives, xp.isfinite(jumps[0]) | (distinct <= spare))
+        lives = xp.maximum(lives, xp.isfinite(jumps[0]) | (distinct <= spare) | bool(slopes))
         before = xp.where(jumps < 0, jumps, np.inf)
         count = (jumps < 0).sum() + (lives > 0)
         times = xp.concatenate([before, xp.full(BUDGET, np.inf)])
         times = xp.where(xp.arange(len(times)) < count, xp.minimum(times, 0), np.inf)
         awaited = (times[: len(jumps), None] + delays <= 0).sum(axis=0)
-        return cls(times, xp.full(len(times), lives), count, lives, awaited)
+        lasting = np.isin(np.arange(len(delays)), slopes) if slopes else None
+        return cls(times, xp.full(len(times), lives), count, lives, awaited, lasting)
+
+    def _slot(self, index: Array) -> Array:
+        return index if self.lasting is None else index % len(self.times)
 
     def _arrivals(self, delays: Array) -> Array:
-        return jnp.where(delays > 0, take(self.times, self.awaited) + delays, jnp.inf)
+        return jnp.where(delays > 0, take(self.times, self._slot(self.awaited)) + delays, jnp.inf)
 
     def next_after(self, t: Array, delays: Array) -> Array:
         arrivals = self._arrivals(delays)
@@ -71,13 +82,21 @@ class Breakpoints(eqx.Module):
         It is marked anew if the right-hand side has just `switched`.
         """
         arrived = self._arrivals(delays) <= t + ROUNDING / 2 * (t + delays)
-        lives = jnp.where(arrived, take(self.lives, self.awaited), 0).max(initial=0) - 1
+        lives, held = take(self.lives, self._slot(self.awaited)), self.count
+        if self.lasting is not None:
+            lives += self.lasting
+            held -= jnp.where(delays > 0, self.awaited, held).min()
+        lives = jnp.where(arrived, lives, 0).max(initial=0) - 1
         lives = jnp.where(switched, self.generations, lives)
-        marked = (lives > 0) & (self.count < len(self.times) - 1)
+        marked = (lives > 0) & (held < len(self.times) - 2)
+        times = put(self.times, self._slot(self.count), jnp.where(marked, t, jnp.inf))
+        if self.lasting is not None:
+            times = put(times, self._slot(self.count + 1), jnp.array(jnp.inf))
         return Breakpoints(
-            put(self.times, self.count, jnp.where(marked, t, jnp.inf)),
-            put(self.lives, self.count, lives),
+            times,
+            put(self.lives, self._slot(self.count), lives),
             self.count + marked,
             self.generations,
             self.awaited + arrived,
+            self.lasting,
         )

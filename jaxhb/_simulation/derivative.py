@@ -16,15 +16,18 @@ import numpy as np
 from equinox.internal import nondifferentiable, unvmap_any, unvmap_max
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar
+from .._arrays import NDArray, Scalar
 from .._compile import compiled
 from .._model.system import Delayed, DelaySystem, State
 from .._status import RESULTS
-from .integrator import MAX_PASSES, WINDOW, Past, begin, integrate
+from .integrator import MAX_PASSES, History, begin, integrate
+from .linear_terms import Varied, searched_terms, shifted_terms
+from .lookup import Linearised, Lookup, Terms, perturbed, quadrature_error
+from .readers import WINDOW
 from .runge_kutta import Method
 from .switches import JUMPS, switches_of
-from .tape import ROUNDING, Tape, locate, polynomial, take
-from .tolerance import Tolerance
+from .tape import ROUNDING, Tape, take
+from .tolerance import Tolerance, allowed_in_quadrature
 
 _BLOCKS = 64  # reverse mode needs a loop of fixed length, so whole blocks of it are skipped
 
@@ -33,7 +36,7 @@ Run = tuple[Tape, Array, Float[Array, "nodes dim"]]  # the tape, the status and 
 
 @compiled
 def bounded_run(
-    system: DelaySystem, method: Method, past: Past, tolerance: Tolerance, t1: Array, steps: int
+    system: DelaySystem, method: Method, past: History, tolerance: Tolerance, t1: Array, steps: int
 ) -> Run:
     """At most that many `steps`. The tape of a failed run is NaN, and so is its derivative."""
     return _differentiable((system, past), tolerance, t1, method=method, steps=steps)
@@ -41,7 +44,7 @@ def bounded_run(
 
 def _run(
     system: DelaySystem,
-    past: Past,
+    past: History,
     tolerance: Tolerance,
     t1: Array,
     method: Method,
@@ -50,10 +53,15 @@ def _run(
 ) -> Run:
     past = jax.lax.optimization_barrier(past)  # or XLA may store the blank tape as a constant
     tape = past.tape.with_terms(method.terms).resized(len(past.tape.coefficients) + steps + WINDOW)
-    now = begin(past, system.delays(), method, spare)
+    now = begin(system, past, method, spare)
     tape, now = integrate(system, method, tolerance, tape, now, t1, tape.count + steps)
     unfinished = (now.code == RESULTS.successful) & ~(now.t >= t1)
     code = jnp.where(unfinished, RESULTS.too_many_steps, now.code)
+    if system.layout.averages:
+        base = system.base if isinstance(system, Linearised) else system
+        own = dataclasses.replace(tape, coefficients=tape.coefficients[..., : base.dim])
+        rough = quadrature_error(base, own, method.parts) > allowed_in_quadrature(tolerance)
+        code = jnp.where(rough & (code == RESULTS.successful), RESULTS.kernel_unresolved, code)
     tape = dataclasses.replace(tape, coefficients=_spoil(tape.coefficients, code))
     return tape, code, tolerance.absolute(now.peak, now.noise)
 
@@ -82,9 +90,6 @@ def _differentiate(primals: Any, tangents: Any, *, method: Method, steps: int) -
     )
     tape = dataclasses.replace(tape, coefficients=tape.coefficients[..., : system.dim])
 
-    # Only what was perturbed is differentiated: 0 * log(0) in another parameter would be NaN.
-    perturbed = jax.tree.map(lambda d: d is not None, d_system, is_leaf=lambda d: d is None)
-    varied, rest = eqx.partition(system, perturbed, is_leaf=lambda leaf: leaf is None)
     d_start, d_history = d_past.start, d_past.tape.coefficients
     d_pieces = jnp.zeros_like(tape.coefficients)
     if d_history is not None:
@@ -96,11 +101,18 @@ def _differentiate(primals: Any, tangents: Any, *, method: Method, steps: int) -
     d_jumps = jnp.zeros_like(past.jumps) if d_past.jumps is None else d_past.jumps
     accuracy = tolerance.rtol, atol[:, : system.dim]
     step = functools.partial(
-        _linear_step, method, accuracy, varied, d_system, rest, tape, past, d_jumps
+        _linear_step, method, accuracy, Varied.of(system, d_system), tape, past, d_jumps
     )
     d_pieces = _repeat(step, carry, tape.count - past.tape.count, steps)[1]
-    d_tape = Tape(None, _spoil(d_pieces, code), None)
+    d_tape = Tape(None, _spoil(d_pieces, code + _hides_jumps(system, past)), None)
     return (tape, code, atol[:, : system.dim]), (d_tape, None, None)
+
+
+def _hides_jumps(system: DelaySystem, past: History) -> Array:
+    """Whether a jump may arrive within a step or an average, where its motion would be missed."""
+    layout, first = system.layout, past.jumps[0]
+    varying = bool(layout.depth) & (bool(layout.slopes) | (first < np.inf))
+    return jnp.asarray(varying | (bool(layout.averages) & (first < 0)))
 
 
 def _repeat(step: Any, carry: Any, count: Array, limit: int) -> Any:
@@ -121,70 +133,48 @@ def _repeat(step: Any, carry: Any, count: Array, limit: int) -> Any:
 def _linear_step(
     method: Method,
     accuracy: tuple[Array, Array],
-    varied: Any,
-    d_varied: Any,
-    rest: Any,
+    varied: Varied,
     tape: Tape,
-    past: Past,
+    past: History,
     d_jumps: Array,
     carry: Any,
     index: Array,
 ) -> Any:
     """The perturbation of one step, from that of its start, of the tape and of the parameters."""
-    (d_y, d_pieces), system = carry, eqx.combine(varied, rest)
-    delays, d_delays = jax.jvp(lambda v: eqx.combine(v, rest).delays(), (varied,), (d_varied,))
-    sources, instant = system.graph.sources, delays == 0
+    (d_y, d_pieces), system = carry, varied.system()
     # Past the end of the run the last step is repeated, into a spare piece.
     live = past.tape.count + index < tape.count
     n = jnp.minimum(past.tape.count + index, tape.count - 1)
-    before, t0, t1 = (take(tape.edges, n + k) for k in (-1, 0, 1))
-    y0 = take(tape.coefficients, n)[:, 0]
+    (t0, t1), y0 = (take(tape.edges, n + k) for k in (0, 1)), take(tape.coefficients, n)[:, 0]
+    read = shifted_terms if system.layout.is_plain else searched_terms
+    terms = read(method, varied, tape, d_pieces, n)
 
-    # Row 0 is the end of the step before, on the other side of any jump.
-    times, sides = (
-        jnp.concatenate([old[-1:], new])
-        for old, new in zip(
-            method.stage_times(before, t0, delays), method.stage_times(t0, t1, delays), strict=True
-        )
-    )
-    pieces = jnp.clip(jnp.searchsorted(tape.edges, sides, side="right") - 1, 0, n)
-    theta, d_theta = jax.jvp(
-        lambda times: locate(tape.edges, pieces, times),
-        (times,),
-        (jnp.broadcast_to(-d_delays, times.shape),),
-    )
-    read = take(tape.coefficients, pieces, sources)
-    delayed, d_moved = jax.jvp(lambda theta: polynomial(read, theta), (theta,), (d_theta,))
-
-    passed = (past.jumps[:, None] <= sides[:2, None]).sum(axis=1)
-    jolts = _jolts(system, t0, y0, delayed[0], delayed[1], passed[0] < passed[1])
-    d_arrivals = d_delays + d_jumps[jnp.minimum(passed[0], len(d_jumps) - 1)]
-    d_y += system.graph.scatter(jolts * d_arrivals[:, None])
+    passed = (past.jumps[:, None] <= terms.sides[:, None]).sum(axis=1)
+    jumping = passed[0] < passed[1]
+    jolts = _jolts(system, t0, y0, *terms.delayed[:2], jumping | terms.kinked)
+    d_sources = jumping * d_jumps[jnp.minimum(passed[0], len(d_jumps) - 1)] + terms.kink_shifts
+    d_y += system.graph.scatter(jolts * (varied.past_change.lags + d_sources)[:, None])
 
     if switches_of(system, JUMPS):
-        d_y += _switch_impulse(varied, d_varied, rest, t0, y0, delayed[1])
+        d_y += _switch_impulse(varied, t0, y0, terms.delayed[1])
 
-    pieces, theta, delayed, d_moved = pieces[1:], theta[1:], delayed[1:], d_moved[1:]
-    earlier, own = ((pieces < n) & ~instant)[..., None], ((pieces == n) & ~instant)[..., None]
-    d_earlier = d_moved + jnp.where(earlier, polynomial(take(d_pieces, pieces, sources), theta), 0)
-    delayed = jnp.where(instant[:, None], 0, delayed)
-
+    delayed = jnp.where(terms.instant[:, None], 0, terms.delayed[1:])
     for_stages = accuracy[0], accuracy[1] + accuracy[0] * jnp.abs(y0)
 
-    def outcome(varied: Any, y0: State, delayed: Array) -> tuple[State, Array]:
-        system = eqx.combine(varied, rest)
-        return method.advance(system, y0, (t0, t1), delayed, instant, for_stages, "bounded")[::2]
+    def outcome(values: Any, y0: State, delayed: Array) -> tuple[State, Array]:
+        arguments = y0, (t0, t1), delayed, terms.instant, for_stages, "bounded"
+        return method.advance(varied.system(values), *arguments)[::2]
 
     def improve(guess: tuple[State, Array]) -> tuple[State, Array]:
-        d_own = jnp.where(own, polynomial(system.graph.gather(guess[1]), theta), 0)
-        return jax.jvp(outcome, (varied, y0, delayed), (d_varied, d_y, d_earlier + d_own))[1]
+        changes = varied.changes, d_y, terms.change(guess[1])
+        return jax.jvp(outcome, (varied.values, y0, delayed), changes)[1]
 
     def one_pass(guess: Any, _: None) -> Any:
         return jax.checkpoint(improve, prevent_cse=False)(guess), None
 
     guess = improve((d_y, jnp.zeros_like(tape.coefficients[0]).at[:, 0].set(d_y)))
     d_end, d_piece = jax.lax.cond(
-        unvmap_any((own & (theta[..., None] > ROUNDING)).any()),
+        unvmap_any(terms.reads_itself),
         lambda guess: jax.lax.scan(one_pass, guess, length=MAX_PASSES)[0],
         lambda guess: guess,
         guess,
@@ -193,19 +183,17 @@ def _linear_step(
     return jnp.where(live, d_end, 0), d_pieces.at[jnp.where(live, n, tape.count)].add(d_piece)
 
 
-def _switch_impulse(
-    varied: Any, d_varied: Any, rest: Any, t: Array, y: State, delayed: Delayed
-) -> State:
+def _switch_impulse(varied: Varied, t: Array, y: State, delayed: Delayed) -> State:
     """If a switch in the right-hand side flips at t, its delay times the rate before less after."""
-    hair, system = ROUNDING * t, eqx.combine(varied, rest)
+    hair, system = ROUNDING * t, varied.system()
 
-    def when(varied: Any) -> Array:
-        switches = switches_of(eqx.combine(varied, rest), JUMPS)
+    def when(values: Any) -> Array:
+        switches = switches_of(varied.system(values), JUMPS)
         assert switches is not None
         return switches.shift(t, hair)
 
     jump = system.rhs(y, delayed, t - hair) - system.rhs(y, delayed, t + hair)
-    return jump * jax.jvp(when, (varied,), (d_varied,))[1]
+    return jump * jax.jvp(when, (varied.values,), (varied.changes,))[1]
 
 
 def _jolts(
@@ -229,11 +217,20 @@ def _jolts(
     return jax.lax.while_loop(lambda c: c[0].any(), switch_next, (crossing, jnp.zeros_like(new)))[1]
 
 
-class _Probed(DelaySystem):
+class _Probed(Linearised[DelaySystem]):
     """A system beside one solution of its linearisation. `model` is that system."""
 
-    def delays(self) -> Array:
-        return self.model.delays()
+    @property
+    def base(self) -> DelaySystem:
+        return self.model
+
+    def terms(self, terms: Terms, t: Scalar, x: State, lookup: Lookup) -> tuple[NDArray, NDArray]:
+        def half(index: int) -> Lookup:
+            return lambda *where: jnp.split(lookup(*where), 2, -1)[index]
+
+        state, change = jnp.split(x, 2, 1)
+        *both, lags = perturbed(terms, t, state, half(0), change, half(1))
+        return jnp.concatenate(both, axis=1), lags
 
     def rhs(self, x: State, delayed: Delayed, t: Scalar = 0.0) -> State:
         primals, tangents = zip(jnp.split(x, 2, 1), jnp.split(delayed, 2, 1), strict=True)
@@ -241,8 +238,8 @@ class _Probed(DelaySystem):
 
 
 def _with_probe(
-    system: DelaySystem, past: Past, tolerance: Tolerance
-) -> tuple[DelaySystem, Past, Tolerance]:
+    system: DelaySystem, past: History, tolerance: Tolerance
+) -> tuple[DelaySystem, History, Tolerance]:
     """The run whose steps also resolve a perturbation: at rest, the solution alone needs none."""
     # Being linear the probe can be tiny, so that it grows for long before it counts as blowing up.
     probe = 1e-100 * np.random.default_rng(0).uniform(0.5, 1.5, system.shape)
@@ -254,7 +251,7 @@ def _with_probe(
     tape = dataclasses.replace(past.tape, coefficients=pair(past.tape.coefficients, pieces))
     rtol = jnp.full(system.dim, tolerance.rtol)
     return (
-        _Probed(system, system.graph, 2 * system.dim, autonomous=system.autonomous),
+        _Probed(system, system.graph, 2 * system.dim, layout=system.layout),
         dataclasses.replace(past, tape=tape, start=pair(past.start, probe)),
         Tolerance(
             pair(rtol, jnp.maximum(rtol, 1e-6)),

@@ -11,28 +11,50 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import is_staged, is_traced
+from .._arrays import is_staged, is_traced, to_host
+from .._model.checks import past_of
+from .._model.densities import SHALLOW
+from .._model.system import DelaySystem
 from .._runtime.machine import check_memory
-from .integrator import Past
+from .integrator import History
+from .lookup import lags_at
 from .piecewise import JUMPS, Fit, Sampler
 from .switches import Switches
 from .tape import TERMS, Tape, numerics
 
 _MAX_PIECES = 2**16
 _BATCH = 1024
+_FOR_SLOPES = 1e-3  # on the tolerance of a history whose derivative is read
+_FAR_BACK = 1e6  # times the first lag: how long a constant history is, if lags vary
 
 
 class Vectorised(functools.partial):
     """A history that takes a NumPy array of times, and so compiles nothing outside `jit`."""
 
 
-def as_past(history: Any, shape: tuple[int, ...], span: Any, rtol: float, pieces: int) -> Past:
+def span_from(system: DelaySystem, start: Any) -> Any:
+    """How much of its past a system reads at t = 0, if it has always had this state."""
+    span = to_host(past_of(system)).span(SHALLOW)
+    if system.layout.depth:
+        lags = to_host(lags_at(system, _constant(start, 1.0), np.zeros(1)))
+        span = numerics(span, lags).fmax(span, lags.max())
+    return jax.lax.stop_gradient(span) if is_traced(span) else span
+
+
+def first_state(history: Any, shape: tuple[int, ...]) -> Any:
+    return _as_state(history(np.float64(0)) if callable(history) else history, shape)
+
+
+def as_past(
+    system: DelaySystem, history: Any, shape: tuple[int, ...], span: Any, rtol: float, pieces: int
+) -> History:
     """The history on `[-span, 0]`, for a model whose state has that `shape`.
 
     Under a JAX transformation, a function must fit in that many `pieces`.
     """
+    rtol *= _FOR_SLOPES if system.layout.slopes else 1
     if not callable(history):
-        past = constant_past(_as_state(history, shape), span)
+        past = constant_past(_as_state(history, shape), span, system)
     elif is_staged() or is_traced(span) or _holds_tracers(history, shape):
         past = _fit_traced(history, shape, span, rtol, pieces)
     else:
@@ -47,7 +69,7 @@ def as_past(history: Any, shape: tuple[int, ...], span: Any, rtol: float, pieces
 
 def _holds_tracers(history: Callable, shape: tuple[int, ...]) -> bool:
     """Its values need not show it: a traced `when` may be used only in `t < when`."""
-    if is_traced(history, _as_state(history(np.float64(0)), shape)):
+    if is_traced(history, first_state(history, shape)):
         return True
     try:
         return is_traced(jax.make_jaxpr(lambda t: history(t))(0.0).consts)
@@ -57,11 +79,16 @@ def _holds_tracers(history: Callable, shape: tuple[int, ...]) -> bool:
         )
 
 
-def constant_past(state: Any, span: Any) -> Past:
+def _constant(state: Any, span: Any) -> Tape:
     xp = numerics(state, span)
     edges = xp.stack([xp.where(span > 0, -span, -1.0), 0.0])
     coefficients = xp.pad(state[None, :, None], ((0, 0), (0, 0), (0, TERMS - 1), (0, 0)))
-    return Past(Tape(edges, coefficients, np.int64(1)), state, np.full(JUMPS, np.inf), np.True_)
+    return Tape(edges, coefficients, np.int64(1))
+
+
+def constant_past(state: Any, span: Any, system: DelaySystem) -> History:
+    tape = _constant(state, span * (_FAR_BACK if system.layout.depth else 1))
+    return History(tape, state, np.full(JUMPS, np.inf), np.True_)
 
 
 def _as_state(value: Any, shape: tuple[int, ...]) -> Any:
@@ -119,7 +146,7 @@ def _host_sampler(history: Callable, shape: tuple[int, ...]) -> Sampler:
     return in_batches
 
 
-def _fit_on_host(history: Callable, shape: tuple[int, ...], span: float, rtol: float) -> Past:
+def _fit_on_host(history: Callable, shape: tuple[int, ...], span: float, rtol: float) -> History:
     fit = Fit(_host_sampler(history, shape), span, rtol, np)
     edges = fit.first_edges()
     starts, ends = edges[:-1], edges[1:]
@@ -140,7 +167,7 @@ def _fit_on_host(history: Callable, shape: tuple[int, ...], span: float, rtol: f
 
 def _fit_traced(
     history: Callable, shape: tuple[int, ...], span: Any, rtol: float, pieces: int
-) -> Past:
+) -> History:
     check_memory(400 * pieces * math.prod(shape), "The history", "Lower `max_steps`.")
     fit = Fit(_jax_sampler(history, shape), span, rtol, jnp)
     fit.sample(jnp.zeros(1))  # raises if JAX cannot trace it

@@ -7,28 +7,32 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from equinox.internal import unvmap_any
 from jaxtyping import Array, Float
 
+from .._arrays import to_host
+from .._model.checks import past_of
+from .._model.densities import SHALLOW
 from .._model.system import DelaySystem, State
 from .._status import RESULTS
 from .breakpoints import Breakpoints
+from .lookup import guess, lags_at
+from .readers import Place, Reader, first_place, reader_for
 from .runge_kutta import Method, largest
 from .switches import CENTRES, JUMPS, KINKS, switches_of
 from .tape import ROUNDING, Tape, locate, numerics, polynomial, put, take
-from .tolerance import TINY, Tolerance, rounding_of_rates
+from .tolerance import TINY, Tolerance, rounding_of_rates, sized
 
-# A step reads at most this many pieces for each term. That bounds the search, and keeps a quiet
-# present from stepping over a burst in the past.
-WINDOW = 16
 MAX_PASSES = 8
 _HUGE = 1e150
 _FIRST_TRY = 1e30  # longer than any model's time scale, and still far from overflow
+_MOST_TURN = 1.0  # radians of an angle in a step, so that the steps show its rotation
 _STALLING = 1e-9  # of the time so far
 
 
-class Past(eqx.Module):
-    """A history: its pieces, the state at t = 0, and the rising times at which it jumps."""
+class History(eqx.Module):
+    """Its pieces, the state at t = 0, and the rising times at which it jumps."""
 
     tape: Tape
     start: Float[Any, "nodes dim"]
@@ -43,29 +47,31 @@ class Progress(eqx.Module):
     y: Any
     step: Any  # the size to try next
     passes: Any  # how often this step has been tried at this size
-    cursors: Any  # for each term, the piece that it last read
+    place: Place
     peak: Any
     noise: Any  # for each component, the most that rounding has been seen to move a step
     breakpoints: Breakpoints
     code: Any
 
 
-def begin(past: Past, delays: Float[Any, " delays"], method: Method, spare: int = 0) -> Progress:
-    xp, tape = numerics(past, delays), past.tape
+def begin(system: DelaySystem, history: History, method: Method, spare: int = 0) -> Progress:
+    past, tape = to_host(past_of(system)), history.tape
+    lags = to_host(lags_at(system, tape, np.zeros(1)))[0] if system.layout.depth else past.lags
+    xp = numerics(history, past, lags)
     written = xp.arange(len(tape.coefficients)) < tape.count
     sizes = xp.where(written[:, None, None], xp.abs(tape.coefficients[:, :, 0]), 0)
-    cursors = xp.searchsorted(tape.edges, -delays, side="left").astype(int) - 1
-    valid = (xp.isfinite(delays) & (delays >= 0)).all()
-    code = xp.where(past.fitted, RESULTS.successful, RESULTS.too_many_steps)
+    span = xp.asarray(xp.maximum(past.span(SHALLOW), lags.max(initial=0)))
+    valid = (xp.isfinite(lags) & (lags >= 0)).all() & (bool(system.layout.depth) | past.is_causal())
+    code = xp.where(history.fitted, RESULTS.successful, RESULTS.too_many_steps)
     return Progress(
         t=xp.zeros(()),
-        y=past.start,
+        y=history.start,
         step=xp.zeros(()),
         passes=xp.zeros((), int),
-        cursors=xp.clip(cursors, 0, tape.count - 1),
-        peak=xp.maximum(sizes.max(axis=(0, 1)), xp.abs(past.start).max(axis=0)),
-        noise=xp.zeros(past.start.shape[1]),
-        breakpoints=Breakpoints.first(past.jumps, delays, method.order, spare),
+        place=first_place(system, tape, lags, span),
+        peak=xp.maximum(sizes.max(axis=(0, 1)), xp.abs(history.start).max(axis=0)),
+        noise=xp.zeros(history.start.shape[1]),
+        breakpoints=Breakpoints.first(history.jumps, lags, method.order, spare, past.slopes),
         code=xp.where(valid, code, RESULTS.invalid_delay).astype(int),
     )
 
@@ -83,7 +89,7 @@ def integrate(
 
     The tape needs `WINDOW` spare pieces beyond those.
     """
-    delays = system.delays()
+    reader = reader_for(system, method)
 
     def active(tape: Tape, now: Progress) -> Array:
         return (now.code == RESULTS.successful) & (now.t < t1) & (tape.count < pieces)
@@ -91,33 +97,19 @@ def integrate(
     # Under vmap, a loop whose condition is batched would copy the whole tape at every step.
     return jax.lax.while_loop(
         lambda carry: unvmap_any(active(*carry)),
-        lambda carry: _attempt(system, method, delays, tolerance, *carry, t1, active(*carry)),
+        lambda carry: _attempt(reader, tolerance, *carry, t1, active(*carry)),
         (tape, now),
     )
 
 
-def _end_of_step(tape: Tape, now: Progress, delays: Array, t1: Array) -> Array:
+def _end_of_step(reader: Reader, tape: Tape, now: Progress, t1: Array) -> Array:
     # With no time scale to go by, the first try is the longest allowed, and errors shrink it.
     step = jnp.where(now.step > 0, now.step, jnp.minimum(t1, _FIRST_TRY))
-    in_sight = take(tape.edges, now.cursors + WINDOW) + delays
-    in_sight = jnp.maximum(in_sight, now.t + 4 * ROUNDING * (now.t + delays))
-    end = jnp.minimum(now.t + step, in_sight.min(initial=jnp.inf))
-    stop = jnp.minimum(now.breakpoints.next_after(now.t, delays), t1)
+    end = jnp.minimum(now.t + step, reader.horizon(tape, now.place, now.t))
+    stop = jnp.minimum(now.breakpoints.next_after(now.t, reader.lags(now.place)), t1)
     stop = jnp.where(stop > t1 * (1 - ROUNDING), t1, stop)
     # Stretching a step a little is better than leaving a sliver before the stop.
     return jnp.where(end + 0.02 * (end - now.t) >= stop, stop, end)
-
-
-def _search(edges: Array, cursors: Array, times: Array) -> Array:
-    pieces, stride = jnp.broadcast_to(cursors, times.shape), WINDOW
-    while stride := stride // 2:
-        pieces += stride * (take(edges, pieces + stride) <= times)
-    return pieces
-
-
-def _guess(theta: Array) -> Array:
-    """Far beyond its piece a polynomial is a worse guess than a constant."""
-    return jnp.minimum(theta, 4)
 
 
 def _control(
@@ -134,9 +126,7 @@ def _control(
 
 
 def _attempt(
-    system: DelaySystem,
-    method: Method,
-    delays: Array,
+    reader: Reader,
     tolerance: Tolerance,
     tape: Tape,
     now: Progress,
@@ -148,28 +138,28 @@ def _attempt(
     A delay shorter than the step reads the step itself: first the last piece, extrapolated, and
     then the result of the pass before, until two passes agree.
     """
-    end, switched = _end_of_step(tape, now, delays, t1), jnp.zeros((), bool)
+    system, method = reader.system, reader.method
+    end, switched = _end_of_step(reader, tape, now, t1), jnp.zeros((), bool)
     if switches := switches_of(system, JUMPS | KINKS | CENTRES):
         flip, switched = switches.first_flip(now.t, end)
         end = jnp.where(flip < end * (1 - ROUNDING / 2), flip, end)
     step, newest = end - now.t, tape.count - (now.passes == 0)
-    times, sides = method.stage_times(now.t, end, delays)
-    pieces = jnp.minimum(_search(tape.edges, now.cursors, sides), newest)
-    read = take(tape.coefficients, pieces, system.graph.sources)
-    delayed = polynomial(read, _guess(locate(tape.edges, pieces, times)))
-    instant = delays == 0
-    delayed = jnp.where(instant[:, None], 0, delayed)
+    delayed, instant, latest, place, fault = reader.read(tape, now.place, now.t, end, newest)
     # If a component only seemed proportional, its relative error could stall the run.
     absolute = functools.partial(
         tolerance.absolute, noise=now.noise, relaxed=step < _STALLING * now.t
     )
-    for_stages = tolerance.rtol, absolute(now.peak) + tolerance.rtol * jnp.abs(now.y)
+    for_stages = tolerance.rtol, absolute(now.peak) + tolerance.rtol * jnp.abs(sized(system, now.y))
     y, error, piece = method.advance(system, now.y, (now.t, end), delayed, instant, for_stages)
 
-    peak = jnp.maximum(now.peak, jnp.abs(y).max(axis=0))
+    peak = sized(system, jnp.maximum(now.peak, jnp.abs(y).max(axis=0)))
+    before, after = sized(system, now.y), sized(system, y)
     atol, finite = absolute(peak), jnp.isfinite(y).all() & jnp.isfinite(error).all()
-    accurate, proposed = _control(method.order, tolerance.rtol, atol, step, now.y, y, error)
+    accurate, proposed = _control(method.order, tolerance.rtol, atol, step, before, after, error)
     accurate &= finite
+    if system.layout.angles:
+        turn = jnp.abs((y - now.y) * system.is_angle).max() / _MOST_TURN
+        accurate, proposed = accurate & (turn < 2), jnp.fmin(proposed, step / turn)
 
     def measure_noise() -> Array:
         rounding = step * rounding_of_rates(system, now.y, delayed[0], now.t)
@@ -177,12 +167,11 @@ def _attempt(
 
     noise = jax.lax.cond(accurate, lambda: now.noise, measure_noise)
 
-    latest = end - jnp.where(instant, jnp.inf, delays).min(initial=jnp.inf)
     overlaps = latest > now.t + ROUNDING * end
-    guessed = _guess(locate(tape.edges, newest, latest))
+    guessed = guess(locate(tape.edges, newest, latest))
     change = polynomial(take(tape.coefficients, newest), guessed[None])
     change -= polynomial(piece, ((latest - now.t) / step)[None])
-    allowed = atol + tolerance.rtol * jnp.maximum(jnp.abs(now.y), jnp.abs(y))
+    allowed = atol + tolerance.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
     settled = ~overlaps | (largest(change / allowed) < 0.5)
 
     keep = active & accurate & settled
@@ -194,6 +183,8 @@ def _attempt(
     t = jnp.where(keep, end, now.t)
     stalled = active & ~keep & ~repeat & (shrunk < jnp.maximum(ROUNDING / 8 * t, TINY))
     code = jnp.where(stalled, _why_stalled(now, piece[:, 1] / step, finite), now.code)
+    code = jnp.where(keep, fault, code)
+    place = jax.tree.map(lambda new, old: jnp.where(keep, new, old), place, now.place)
     written = keep | repeat
     tape = Tape(
         put(tape.edges, tape.count + 1, jnp.where(written, end, jnp.inf)),
@@ -205,10 +196,10 @@ def _attempt(
         y=jnp.where(keep, y, now.y),
         step=jnp.where(keep, grown, jnp.where(repeat | ~active, now.step, shrunk)),
         passes=jnp.where(repeat, now.passes + 1, 0),
-        cursors=jnp.where(keep, pieces[-1], now.cursors),
+        place=place,
         peak=jnp.where(keep, peak, now.peak),
         noise=noise,
-        breakpoints=now.breakpoints.reach(t, delays, keep & switched),
+        breakpoints=now.breakpoints.reach(t, reader.lags(place), keep & switched),
         code=jnp.where(keep & (peak.max() > _HUGE), RESULTS.blow_up, code),
     )
 

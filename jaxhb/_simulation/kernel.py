@@ -69,9 +69,13 @@ def _marked(
     looped = dataclasses.replace(system, graph=_LoopGraph(**vars(system.graph)))
     x = jnp.zeros(system.shape)
     model_alone: Any = eqx.filter_jit(
-        lambda s, x: (s.rhs(x, s.graph.gather(x), x.sum()), s.delays())
+        lambda s, x: [f(x, s.graph.gather(x), x.sum()) for f in (s.rhs, s.lags)]
     )
-    if method.is_implicit or _NEEDS_RUNTIME.search(model_alone.lower(looped, x).as_text()):
+    if (
+        method.is_implicit
+        or system.layout.averages
+        or _NEEDS_RUNTIME.search(model_alone.lower(looped, x).as_text())
+    ):
         return integrate(system, method, *arguments), None
     return set_xla_metadata(
         _reading_every_input(looped, method, *arguments),

@@ -14,18 +14,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Integer, NDArray, Scalar
-from .._model.checks import check_count, longest_delay
+from .._arrays import Integer, NDArray, Scalar, to_host
+from .._model.checks import check_count, past_of
+from .._model.densities import SHALLOW
+from .._model.past import Past
 from .._model.reduction import as_system
 from .._model.system import Delayed, DelaySystem, State
 from .._status import RESULTS, Outcome, SolveError
 from .history import Vectorised, as_past
+from .lookup import Linearised, Lookup, Terms, lags_at, lookup_in, perturbed
 from .runge_kutta import Method
 from .simulate import MAX_STEPS, Simulation, check_finished
 from .stepping import Run
 from .stiffness import BEYOND_LIMIT, implicit_solver
-from .tape import Tape, locate, polynomial, power_of_two, take
-from .tolerance import Tolerance
+from .tape import Tape, power_of_two
+from .tolerance import Tolerance, sized
 
 _RTOL = 1e-6  # far below the error that the finite length of a run leaves
 _TRANSIENT = 0.2  # of the run, in which the solution and the perturbations settle
@@ -57,24 +60,34 @@ class Lyapunov(Outcome):
         return f"Lyapunov exponents of {type(self.model).__name__}: {values}"
 
 
-class _Perturbations(DelaySystem[tuple[DelaySystem, Tape]]):
+class _Perturbations(Linearised[tuple[DelaySystem, Past, Tape]]):
     """Several, side by side in the components, of a system about the solution on a tape."""
 
-    def delays(self) -> jax.Array:
-        return self.model[0].delays()
+    @property
+    def base(self) -> DelaySystem:
+        return self.model[0]
+
+    def _about(self, t: Scalar) -> tuple[State, Lookup]:
+        lookup = lookup_in(tape := self.model[2], tape.count - 1)
+        return lookup(np.arange(self.graph.nodes), jnp.full(self.graph.nodes, t), None), lookup
+
+    def _split(self, values: NDArray) -> NDArray:
+        return values.reshape(*values.shape[:-1], self.dim // self.base.dim, self.base.dim)
+
+    def terms(self, terms: Terms, t: Scalar, x: State, lookup: Lookup) -> tuple[NDArray, NDArray]:
+        def one(index: NDArray, change: State) -> tuple[NDArray, NDArray]:
+            changes: Lookup = lambda *where: jnp.take(self._split(lookup(*where)), index, -2)  # noqa: E731
+            return perturbed(terms, t, *self._about(t), change, changes)[1:]
+
+        indices = jnp.arange(self.dim // self.base.dim)
+        delayed, lags = jax.vmap(one, (0, 1), (1, 0))(indices, self._split(x))
+        return delayed.reshape(len(delayed), -1), lags[0]
 
     def rhs(self, x: State, delayed: Delayed, t: Scalar = 0.0) -> State:
-        system, tape = self.model
-        times = jnp.asarray(t) - jnp.append(self.delays(), 0)
-        pieces = jnp.clip(jnp.searchsorted(tape.edges, times, side="right") - 1, 0, tape.count - 1)
-        theta = locate(tape.edges, pieces, times)
-        now = polynomial(take(tape.coefficients, pieces[-1]), theta[-1:])
-        then = polynomial(take(tape.coefficients, pieces[:-1], self.graph.sources), theta[:-1])
-        change = jax.linearize(lambda x, past: system.rhs(x, past, t), now, then)[1]
-        split = (
-            part.reshape(len(part), self.dim // system.dim, system.dim) for part in (x, delayed)
-        )
-        return jax.vmap(change, 1, 1)(*split).reshape(x.shape)
+        now, lookup = self._about(t)
+        then = Terms(*self.model[:2])(t, now, lookup)[0]
+        change = jax.linearize(lambda x, past: self.base.rhs(x, past, t), now, then)[1]
+        return jax.vmap(change, 1, 1)(self._split(x), self._split(delayed)).reshape(x.shape)
 
 
 def lyapunov(simulation: Simulation, *, count: int = 1) -> Lyapunov:
@@ -96,7 +109,17 @@ def lyapunov(simulation: Simulation, *, count: int = 1) -> Lyapunov:
 def exponents_along(simulation: Simulation, count: int, *, anywhere: bool) -> Lyapunov:
     """Unless perturbations may point `anywhere`, they keep every symmetry that the run has."""
     system = as_system(simulation.model, timed=True)
-    (nodes, dim), span, end = system.shape, longest_delay(system), float(simulation.end)
+    (nodes, dim), end = system.shape, float(simulation.end)
+    tape, random = (
+        simulation._tape.between(0, int(simulation._tape.count)),
+        np.random.default_rng(0),
+    )
+    stored = jax.device_put(tape.resized(power_of_two(max(tape.count, 4096))))
+    span = float(to_host(past_of(system)).longest())
+    if system.layout.depth:
+        span = max(
+            span, float(np.max(lags_at(system, stored, np.linspace(0, end, _LEAST_SAMPLES))))
+        )
     if not span and count > nodes * dim:
         raise ValueError(f"With no delay this model has only {nodes * dim} exponents, not {count}.")
     if _TRANSIENT * end < span:
@@ -104,18 +127,14 @@ def exponents_along(simulation: Simulation, count: int, *, anywhere: bool) -> Ly
             f"The run ends at t = {end:g}, and the longest delay is {span:g}. Simulate for at "
             f"least {1 / _TRANSIENT:g} delays, and better for hundreds."
         )
-    tape, random = (
-        simulation._tape.between(0, int(simulation._tape.count)),
-        np.random.default_rng(0),
-    )
     scale = np.abs(tape.coefficients[:, :, 0]).max(axis=(0, 1))
-    scale = np.where(scale > 0, scale, scale.max() or 1)
+    scale = sized(system, np.where(scale > 0, scale, scale.max() or 1))
     if anywhere:
         first = random.normal(size=(count + 1, nodes, count, dim)) * scale
     else:
         states = tape(random.uniform(end / 2, end, (2, count + 1, count)))
         first = (states[0] - states[1]).swapaxes(1, 2)
-    times, growth = _growth(system, tape, first, scale)
+    times, growth = _growth(system, tape, stored, span, first, scale)
 
     def slopes(start: float, stop: float) -> np.ndarray:
         even = np.linspace(start, stop, 8 * _LEAST_SAMPLES)
@@ -131,24 +150,24 @@ def exponents_along(simulation: Simulation, count: int, *, anywhere: bool) -> Ly
 
 
 def _growth(
-    system: DelaySystem, tape: Tape, first: np.ndarray, scale: np.ndarray
+    system: DelaySystem, tape: Tape, stored: Tape, span: float, first: np.ndarray, scale: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Times, and the logarithm of each perturbation's growth until then.
 
-    `first` holds the cosine series of their histories, as (term, nodes, perturbation, dim).
+    `stored` is the tape on the device, and `span` the longest delay. `first` holds the
+    cosine series of their histories, as (term, nodes, perturbation, dim).
     """
-    (nodes, dim), span, end = system.shape, longest_delay(system), float(tape.edges[-1])
+    (nodes, dim), end, terms = system.shape, float(tape.edges[-1]), past_of(system)
     states, count = tape.coefficients[:, :, 0], first.shape[2]
 
     def history(t: np.ndarray) -> np.ndarray:
         shapes = np.cos(np.multiply.outer(t / (span or 1), np.pi * np.arange(count + 1)))
         return np.tensordot(shapes, first, 1).reshape(*np.shape(t), nodes, -1)
 
-    stored = jax.device_put(tape.resized(power_of_two(max(len(states), 4096))))
-    linear = _Perturbations(
-        (system, stored), system.graph, count * dim, autonomous=system.autonomous
-    )
-    past = as_past(Vectorised(history), (nodes, count * dim), span, _RTOL, 0)
+    layout = dataclasses.replace(system.layout, angles=())
+    linear = _Perturbations((system, terms, stored), system.graph, count * dim, layout=layout)
+    read = max(span * (1 + bool(layout.depth)), float(to_host(terms).span(SHALLOW)))
+    past = as_past(linear, Vectorised(history), (nodes, count * dim), read, _RTOL, 0)
     tolerance = Tolerance.of(
         linear, past.start, _RTOL, np.tile(scale, count) * _RTOL * np.exp(-_SPREAD)
     )

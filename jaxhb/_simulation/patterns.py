@@ -4,7 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from .._model.checks import check_tolerance, longest_delay
+from .._arrays import to_host
+from .._model.checks import check_tolerance, declared, past_of
 from .._model.reduction import as_system
 from .._status import SolveError
 from .lyapunov import exponents_along
@@ -15,6 +16,7 @@ from .tolerance import RIPPLE
 
 _MOST_STEPS = 2**15
 _SIGNALS = 8
+_CIRCLE_TERMS = 9  # of a sine's polynomial in a step
 _LEAST_PERIODS = 4
 _LEAST_IRREGULAR_DIPS = 25
 _MOST_CANDIDATES = 16
@@ -61,6 +63,9 @@ def classify(simulation: Simulation, *, tol: float = 1e-2) -> Pattern:
     half. It need not be stable: a symmetric history keeps its symmetry. If the run nearly repeats
     and does not close in, its largest Lyapunov exponent decides whether that is weak chaos.
 
+    Angles count modulo 2 pi, and a forced period is a multiple of the forcing's. A symmetry is not
+    taken out, so a state that is steady in a turning frame is periodic.
+
     ```python
     simulation = hb.simulate(hb.models.MackeyGlass(), 0.5, 200.0)
     pattern = hb.classify(simulation)
@@ -71,15 +76,17 @@ def classify(simulation: Simulation, *, tol: float = 1e-2) -> Pattern:
     check_finished(simulation, "classify")
     tol = check_tolerance(tol)
     count, end = int(simulation._tape.count), float(simulation.end)
-    whole = simulation._tape.between(0, count)
+    system = as_system(simulation.model, timed=True)
+    whole = _on_circles(simulation._tape.between(0, count), angles := list(system.layout.angles))
     first = max(int(np.searchsorted(whole.edges, end / 2, "right")) - 1, count - _MOST_STEPS)
     tape, start = whole.between(first, count), max(end / 2, whole.edges[first])
-    if end / 2 < longest_delay(as_system(simulation.model, timed=True)):
+    if end / 2 < to_host(past_of(system)).longest():
         return _undecided("the run is shorter than twice the longest delay")
 
     early, late = (_range(tape, *half) for half in np.linspace(start, end, 3)[[[0, 1], [1, 2]]])
     final = np.abs(tape(end))
-    atol, level = np.reshape(simulation.atol, final.shape).max(axis=0), final.max(axis=0)
+    atol, level = np.reshape(simulation.atol, system.shape).max(axis=0), final.max(axis=0)
+    atol = np.append(atol, atol[angles])
     ripple = RIPPLE * (atol + simulation.rtol * level)
     travelled = np.ptp(whole.coefficients[:, :, 0], axis=0).max(axis=0)
     sizes = np.maximum(travelled, level)
@@ -94,7 +101,9 @@ def classify(simulation: Simulation, *, tol: float = 1e-2) -> Pattern:
     noise = ripple / 10
     scaled = tape.coefficients * np.where(resting, 0, 1 / np.maximum(late, noise))
     tape = dataclasses.replace(tape, coefficients=scaled)
-    recurrence = Recurrence(_sketch(tape), start, end, max(4 * (count - first), 2048))
+    recurrence = Recurrence(
+        _sketch(tape), start, end, max(4 * (count - first), 2048), declared(system)[0]
+    )
     floor = max(1e-6, 10 * float((noise / np.maximum(late, noise))[~resting].max()))
     pattern = _in_time(recurrence, tol, floor := min(floor, tol / 10))
     if _may_be_chaos(pattern, recurrence, floor):
@@ -110,6 +119,18 @@ def classify(simulation: Simulation, *, tol: float = 1e-2) -> Pattern:
     wave = _wave_number(tape, times, pattern.period, tol)
     kind = "clusters" if wave is None else "wave" if wave else "synchrony"
     return dataclasses.replace(pattern, kind=kind, wave=wave)
+
+
+def _on_circles(tape: Tape, angles: list[int]) -> Tape:
+    """With each angle's sine in its place, and its cosine as a further component."""
+    if not angles:
+        return tape
+    shares = (1 - np.cos(np.linspace(0, np.pi, _CIRCLE_TERMS))) / 2
+    values = np.vander(shares, tape.coefficients.shape[2], increasing=True) @ tape.coefficients
+    values = np.concatenate([values, np.cos(values[..., angles])], axis=-1)
+    values[..., angles] = np.sin(values[..., angles])
+    fit = np.linalg.inv(np.vander(shares, increasing=True))
+    return dataclasses.replace(tape, coefficients=fit @ values)
 
 
 def _range(tape: Tape, start: float, end: float) -> np.ndarray:

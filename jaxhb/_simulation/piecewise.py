@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .integrator import Past
+from .integrator import History
 from .tape import ROUNDING, TERMS, Tape, power_of_two
 
 JUMPS = 64  # the length of the list of jumps; on the host it grows
@@ -89,7 +89,7 @@ class Fit:
         wanted = xp.concatenate([kept, times < 0])
         return self._sorted(xp.concatenate([edges, times]), wanted, len(edges))
 
-    def past(self, edges: Any, flips: Any) -> Past:
+    def past(self, edges: Any, flips: Any) -> History:
         """The history on a mesh that fits it. The edges at `flips` count as jumps of any size."""
         xp, ends = self.xp, edges[1:]
         start = self.sample(xp.zeros(1))[0]
@@ -107,4 +107,6 @@ class Fit:
         fitted = np.True_ if xp is np else xp.isinf(edges[-1]) & (jumped.sum() <= size)
         edges = self.split(edges, jumps)
         coefficients = _FIT @ self._values(edges[:-1], edges[1:], _POINTS[::2])
-        return Past(Tape(edges, coefficients, xp.isfinite(edges).sum() - 1), start, jumps, fitted)
+        return History(
+            Tape(edges, coefficients, xp.isfinite(edges).sum() - 1), start, jumps, fitted
+        )

@@ -16,6 +16,7 @@ class Recurrence:
     start: float
     end: float
     samples: int
+    beat: float | None = None  # a forcing period: only its multiples count as lags
 
     def __post_init__(self) -> None:
         self.length = self.end - self.start
@@ -33,6 +34,10 @@ class Recurrence:
         products = np.fft.irfft((np.abs(spectrum) ** 2).sum(axis=1))[lags]
         energy = np.concatenate([[0], np.cumsum((self._values**2).sum(axis=1))])
         squares = (energy[n - lags] + energy[n] - energy[lags] - 2 * products) / (n - lags)
+        if self.beat:
+            multiples = self.beat * np.arange(1, min(self.length / 2 / self.beat, n))
+            lowest = np.interp(multiples, lags * self.length / (n - 1), squares).clip(min=0)
+            return multiples, np.sqrt(lowest) / self._unrelated
         left, middle, right = squares[:-2], squares[1:-1], squares[2:]
         found = np.flatnonzero((middle < left) & (middle <= right))
         left, middle, right = left[found], middle[found], right[found]
@@ -51,7 +56,7 @@ class Recurrence:
         fractions = np.arange(1024) * (np.sqrt(5) - 1) / 2 % 1
         times = end - fractions * max(end - start - lag, 0)
         now, spacing = self._at(times), self.length / self.samples
-        for _ in range(4):  # Gauss-Newton
+        for _ in range(0 if self.beat else 4):  # Gauss-Newton
             then = self._at(times - lag)
             slope = (then - self._at(times - lag - spacing / 1000)) / (spacing / 1000)
             step = ((then - now) * slope).sum() / max((slope**2).sum(), np.finfo(float).tiny)

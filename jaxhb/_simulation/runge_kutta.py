@@ -44,6 +44,7 @@ class Method:
     dense: np.ndarray = dataclasses.field(compare=False)
     # Whether the dense output is of too low an order for the error estimate to cover it.
     checks_middle: bool
+    parts: int = 1  # into which an average splits each panel of its density
 
     @classmethod
     def of(cls, solver: object = None) -> "Method":
@@ -76,6 +77,12 @@ class Method:
         hair = jnp.minimum(ROUNDING * (t1 + delays), step / 2)
         start, offsets = t0 - delays, step * np.array(self.fractions)[:, None]
         return start + offsets, start + jnp.clip(offsets, hair, step - hair)
+
+    def present_times(self, t0: Array, t1: Array, longest: Scalar) -> tuple[Array, Array]:
+        """Those of the stages, and what moves each a hair inside the step."""
+        offsets, step = (t1 - t0) * np.array(self.fractions), t1 - t0
+        hair = jnp.minimum(ROUNDING * (t1 + longest), step / 2)
+        return t0 + offsets, jnp.clip(offsets, hair, step - hair) - offsets
 
     def advance(
         self,

@@ -1,6 +1,8 @@
 """`simulate`, and the `Simulation` that it returns."""
 
+import dataclasses
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -9,23 +11,27 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import is_staged, is_traced
-from .._model.checks import check_count, check_tolerance, delays_of
+from .._model.checks import check_count, check_tolerance
 from .._model.reduction import as_system, state_shape
 from .._model.system import DelaySystem
 from .._runtime.machine import check_memory, memory_limit
 from .._status import RESULTS, Outcome, SolveError
 from .derivative import bounded_run
-from .history import Vectorised, as_past
-from .integrator import Past
+from .history import Vectorised, as_past, first_state, span_from
+from .integrator import History
+from .lookup import quadrature_error
 from .runge_kutta import Method
 from .stepping import Run, piece_bytes
 from .tape import ROUNDING, Tape, join, numerics, power_of_two
-from .tolerance import Tolerance
+from .tolerance import Tolerance, allowed_in_quadrature
 
 MAX_STEPS = 2_000_000
 _TRACED_TIMES = 1001
 _HISTORY_PIECES = 2048
 _LEAST_RTOL = 1e-14
+_MOST_PARTS, _TRACED_PARTS = 64, 3  # of each panel of a density
+_HAIR = 1e-9
+_MOST_WIDENINGS = 3  # of a history that a varying lag has outrun
 
 
 class Simulation(Outcome):
@@ -129,19 +135,13 @@ def simulate(
         max_steps = check_count(max_steps, "max_steps")
     terms = len(system.graph)
     check_memory(300 * terms * (system.dim + 1), f"A step over {terms} edges", "Drop weak edges.")
-    delays = delays_of(system)
-    if is_traced(delays):
-        span = jax.lax.stop_gradient(delays).max(initial=0)
-    else:
-        span = np.asarray(delays).max(initial=0)
-    if isinstance(history, Simulation):
-        history = _carried_on(history, span)
-    past = as_past(history, shape, span, rtol, max(_HISTORY_PIECES, (max_steps or 0) // 8))
-    tolerance = Tolerance.of(system, past.start, rtol, atol)
-
-    traced = is_staged() or is_traced(system, past, tolerance, t1)
-    solve = _solve_traced if traced else _solve
-    tape, end, code, final_atol = solve(system, method, past, tolerance, t1, max_steps)
+    for past in _histories(system, history, shape, rtol, max_steps):
+        tolerance = Tolerance.of(system, past.start, rtol, atol)
+        traced = is_staged() or is_traced(system, past, tolerance, t1)
+        solve = _solve_traced if traced else _solve
+        tape, end, code, final_atol = solve(system, method, past, tolerance, t1, max_steps)
+        if traced or code != RESULTS.delay_too_long:
+            break
     if throw and not traced and code != RESULTS.successful:
         steps = tape.count - past.tape.count
         detail = f"It stopped at t = {end:g}, after {steps} steps."
@@ -162,6 +162,29 @@ def simulate(
     )
 
 
+def _histories(
+    system: DelaySystem, history: Any, shape: tuple[int, ...], rtol: float, max_steps: int | None
+) -> Iterator[History]:
+    """As much as the terms read at first, and then more, for a lag that reaches further back."""
+    earlier, varies = history if isinstance(history, Simulation) else None, system.layout.depth
+    if earlier is not None:
+        history = Vectorised(lambda t: earlier(earlier.end + t))
+    span = span_from(system, first_state(history, shape) if varies else None)
+    if earlier is not None:
+        covered = earlier.end - earlier._tape.edges[0]
+        _check_covers(covered, span * (not varies))
+    for widenings in range(1 + _MOST_WIDENINGS * bool(varies)):
+        wider = (
+            span
+            * (1 + _HAIR * bool(varies))
+            * 4.0 ** (widenings + bool(varies and is_traced(span)) / 2)
+        )
+        wider = wider if earlier is None else numerics(wider, covered).minimum(wider, covered)
+        yield as_past(
+            system, history, shape, wider, rtol, max(_HISTORY_PIECES, (max_steps or 0) // 8)
+        )
+
+
 def check_finished(simulation: Simulation, verb: str) -> None:
     if not isinstance(simulation, Simulation):
         raise TypeError(f"Expected the result of hb.simulate, not {type(simulation).__name__}.")
@@ -180,7 +203,7 @@ def _affordable_steps(system: DelaySystem, method: Method) -> int:
 def _solve(
     system: DelaySystem,
     method: Method,
-    past: Past,
+    past: History,
     tolerance: Tolerance,
     t1: Any,
     max_steps: int | None,
@@ -194,13 +217,20 @@ def _solve(
     tape, end, code = join(tapes), np.float64(run.now.t), np.int64(run.now.code)
     if code == RESULTS.successful and end < t1:
         code = np.int64(RESULTS.too_many_steps)
+    if code == RESULTS.successful and system.layout.averages:
+        padded = tape.resized(power_of_two(max(tape.count, 4096)))
+        if quadrature_error(system, padded, method.parts) > allowed_in_quadrature(tolerance):
+            if method.parts < _MOST_PARTS:
+                finer = dataclasses.replace(method, parts=4 * method.parts)
+                return _solve(system, finer, past, tolerance, t1, max_steps)
+            code = np.int64(RESULTS.kernel_unresolved)
     return tape, end, code, run.atol
 
 
 def _solve_traced(
     system: DelaySystem,
     method: Method,
-    past: Past,
+    past: History,
     tolerance: Tolerance,
     t1: Any,
     max_steps: int | None,
@@ -211,6 +241,7 @@ def _solve_traced(
     check_memory(
         3 * steps * piece_bytes(system, method), f"A run of {steps} steps", "Lower `max_steps`."
     )
+    method = dataclasses.replace(method, parts=_TRACED_PARTS)
     tape, code, atol = bounded_run(system, method, past, tolerance, t1, steps)
     return tape, tape.edges[tape.count], code, atol
 
@@ -223,14 +254,12 @@ def _evaluate(tape: Tape, end: Any, t: Any) -> Any:
     return tape(t) * xp.where(covered, 1, np.nan)[..., None, None]
 
 
-def _carried_on(earlier: Simulation, span: Any) -> Any:
-    covered = earlier.end - earlier._tape.edges[0]
-    if not is_traced(earlier, span) and span > covered * (1 + ROUNDING):
+def _check_covers(covered: Any, span: Any) -> None:
+    if not is_traced(covered, span) and span > covered * (1 + ROUNDING):
         raise ValueError(
             f"The earlier simulation covers {covered:g} units of time, "
             f"less than the longest delay, {span:g}. Run it for longer."
         )
-    return Vectorised(lambda t: earlier(earlier.end + t))
 
 
 def _checked_times(t1: Any, ts: Any) -> tuple[Any, Any]:

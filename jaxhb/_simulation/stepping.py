@@ -7,16 +7,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._model.checks import delays_of, longest_delay
+from .._model.checks import declared
 from .._model.system import DelaySystem
 from .._runtime.machine import check_memory
 from .._status import RESULTS
-from .history import constant_past
-from .integrator import WINDOW, Past, begin
+from .history import constant_past, span_from
+from .integrator import History, begin
 from .kernel import integrate_quickly
+from .readers import WINDOW
 from .runge_kutta import Method
 from .tape import Tape, power_of_two
-from .tolerance import Tolerance
+from .tolerance import Tolerance, sized
 
 _STRETCH = 256
 _END_OF_TIME = 1e200
@@ -30,13 +31,13 @@ class Run:
     """`tape` holds the recent past, and `now` all else that the run needs to go on."""
 
     def __init__(
-        self, system: DelaySystem, method: Method, past: Past, tolerance: Tolerance, t1: float
+        self, system: DelaySystem, method: Method, past: History, tolerance: Tolerance, t1: float
     ) -> None:
         self.system, self.method, self.tolerance, self.t1 = system, method, tolerance, t1
         self.bytes = piece_bytes(system, method)
         self.capacity = int(np.clip(power_of_two(2**23 / self.bytes), 512, 4096))
         self.tape = past.tape.with_terms(method.terms)
-        self.now = begin(past, np.asarray(delays_of(system)), method)
+        self.now = begin(system, past, method)
 
     @property
     def has_ended(self) -> bool:
@@ -45,7 +46,7 @@ class Run:
     @property
     def oldest(self) -> int:
         """The first piece that a delay can still read."""
-        return int(np.asarray(self.now.cursors).min(initial=int(self.tape.count) - 1))
+        return int(np.asarray(self.now.place.cursors).min(initial=int(self.tape.count) - 1))
 
     @property
     def atol(self) -> np.ndarray:
@@ -62,7 +63,8 @@ class Run:
             cure = "Shorten the delays or loosen `rtol`."
             check_memory(3 * self.capacity * self.bytes, "The steps within one delay", cure)
             self.tape = kept.resized(self.capacity)
-            self.now = dataclasses.replace(self.now, cursors=np.asarray(self.now.cursors) - oldest)
+            place = self.now.place._replace(cursors=np.asarray(self.now.place.cursors) - oldest)
+            self.now = dataclasses.replace(self.now, place=place)
         limits = np.float64(self.t1), np.int64(min(count + steps, self.capacity - WINDOW))
         self.tape, self.now = integrate_quickly(
             self.system, self.method, self.tolerance, self.tape, self.now, *limits
@@ -88,15 +90,19 @@ def stretches(
     The last stretch, if there is one, is the first whose result is not `successful`. That of a
     solution at rest is `steady_state`. `atol=None` follows the size of the solution.
     """
-    span, result = longest_delay(system), RESULTS.successful
-    past = constant_past(np.broadcast_to(np.asarray(start, float), system.shape), span)
+    start, result = np.broadcast_to(np.asarray(start, float), system.shape), RESULTS.successful
+    span = max(float(span_from(system, start)), declared(system)[0] or 0)
+    past = constant_past(start, span, system)
     tolerance = Tolerance.of(system, past.start, rtol, atol)
     run = Run(system, Method.of(solver), past, tolerance, _END_OF_TIME)
     while result == RESULTS.successful:
         tape, now = run.advance(_STRETCH), run.now
         ts, ys = tape.edges[1:], tape.coefficients.sum(axis=2)
         rates = np.arange(run.method.terms) @ tape.coefficients / np.diff(tape.edges)[:, None, None]
-        allowed, result = run.atol + rtol * np.abs(np.asarray(now.y)), RESULTS(int(now.code))
+        allowed, result = (
+            run.atol + rtol * np.abs(sized(system, np.asarray(now.y))),
+            RESULTS(int(now.code)),
+        )
         if result == RESULTS.blow_up and float(now.t) > np.sqrt(_END_OF_TIME):
             result = RESULTS.drifting  # only steady growth allows steps so long
         elif result == RESULTS.successful:

@@ -21,7 +21,9 @@ _MOST_COMPONENTS = 300  # an implicit step factorises a dense matrix of this siz
 
 @compiled
 def _instant_jacobians(system: DelaySystem, states: NDArray) -> NDArray:
-    return jax.vmap(lambda x: system.jacobians(x, system.pool(system.graph.gather(x)))[0])(states)
+    return jax.vmap(
+        lambda x: system.jacobians(x, system.pool(system.at_rest(system.graph.gather(x))))[0]
+    )(states)
 
 
 def implicit_solver(system: DelaySystem, ts: np.ndarray, ys: np.ndarray, least: float) -> object:

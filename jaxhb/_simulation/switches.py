@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import NDArray
 from .._model.system import DelaySystem
+from .lookup import Linearised
 from .tape import ROUNDING
 
 Reading = Callable[..., tuple[Array, Array]]  # from operands and result to a level and a state
@@ -155,8 +156,15 @@ class Switches:
 
 
 def switches_of(system: DelaySystem, kinds: dict[str, Reading]) -> Switches | None:
-    """Those in its right-hand side, if there are any."""
-    if system.autonomous:
+    """Those in its right-hand side and its lags, if there are any."""
+    if not system.layout.timed:
         return None
+    system = system.base if isinstance(system, Linearised) else system
+
+    def outputs(t: Array, x: Array, delayed: Array) -> tuple:
+        return system.rhs(x, delayed, t), system.lags(
+            x, delayed, t
+        ) if system.layout.depth else None
+
     states = np.zeros(system.shape), np.zeros((len(system.graph), system.dim))
-    return Switches(lambda t, x, delayed: system.rhs(x, delayed, t), *states, kinds=kinds) or None
+    return Switches(outputs, *states, kinds=kinds) or None

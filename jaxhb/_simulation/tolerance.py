@@ -16,6 +16,7 @@ _OF_OWN_PEAK = 1e-3  # times rtol
 # A component that is only rounding error must not stall the run. It may err by so many times the
 # rounding that was measured in it, up to a share of the largest component.
 _OF_NOISE, _OF_ANY_PEAK = 100, 1e-17
+_LEAST_IN_QUADRATURE = 1e-10
 TINY = 1e-290
 # At rest the steps grow until they are barely stable. Where the approach to rest is a spiral, that
 # keeps up a ripple of as much as this many times the error allowed in a step.
@@ -47,6 +48,18 @@ class Tolerance(eqx.Module):
         most = _OF_ANY_PEAK * self.shared * (peak * self.shared).max()
         following = _OF_OWN_PEAK * self.rtol * peak + backend(peak).minimum(_OF_NOISE * noise, most)
         return self.atol + TINY + following * (self.automatic & (relaxed | ~self.proportional))
+
+
+def allowed_in_quadrature(tolerance: Tolerance) -> Any:
+    """The mean relative error of an average. It is estimated well, unlike that of a step."""
+    return backend(tolerance.rtol).maximum(10 * tolerance.rtol.min(), _LEAST_IN_QUADRATURE)
+
+
+def sized(system: DelaySystem, states: Any) -> Any:
+    """For a relative error. An angle is no larger for having turned many times."""
+    if not system.layout.angles:
+        return states
+    return backend(states).where(system.is_angle, states.clip(-1, 1), states)
 
 
 def rounding_of_rates(system: DelaySystem, y: State, delayed: Array, t: Array) -> Array:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev, legendre
 
 from .._arrays import NDArray
+from .._model.densities import gauss as gauss
 
 POINTS = 8
 _TERMS = 2 * POINTS  # the projection is a polynomial in the shift with this many terms
@@ -30,11 +31,6 @@ class Scheme(NamedTuple):
     inflow: NDArray  # (POINTS, POINTS)
     used: NDArray  # (POINTS,): 0 for a point that only pads a lower degree
     projection: NDArray  # (_TERMS, 2, POINTS, POINTS), Chebyshev coefficients in the shift
-
-
-def gauss(points: int) -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = legendre.leggauss(points)
-    return (nodes + 1) / 2, weights / 2
 
 
 def basis(points: int, where: float | np.ndarray, derivative: int = 0) -> np.ndarray:
@@ -81,8 +77,23 @@ def make_scheme(points: int, harmonics: int, cells: int) -> Scheme:
     )
 
 
+@functools.cache
+def lagrange_tables() -> tuple[np.ndarray, np.ndarray]:
+    """For the full degree and for one less: the nodes, and their polynomials' falling powers of
+    2 u - 1, padded with zeros."""
+    nodes, series = np.zeros((2, POINTS)), np.zeros((2, POINTS, POINTS))
+    for lower, points in enumerate((POINTS, POINTS - 1)):
+        nodes[lower, :points] = gauss(points)[0]
+        series[lower, lower:, :points] = np.linalg.inv(np.vander(2 * gauss(points)[0] - 1))
+    return nodes, series
+
+
+def chebyshev_terms(shifts: Array) -> Array:
+    """Those in which a projection is expanded, along a new first axis."""
+    x = 2 * shifts - 1
+    return lax.scan(lambda t, _: ((t[1], 2 * x * t[1] - t[0]), t[0]), (x**0, x), length=_TERMS)[1]
+
+
 def projections(scheme: Scheme, shifts: Float[Array, " terms"]) -> Float[Array, "terms 2 from to"]:
     """Maps a cell and its predecessor (first) to that cell delayed by a fraction of its width."""
-    x = 2 * shifts - 1
-    _, terms = lax.scan(lambda t, _: ((t[1], 2 * x * t[1] - t[0]), t[0]), (x**0, x), length=_TERMS)
-    return jnp.tensordot(terms, scheme.projection, (0, 0))
+    return jnp.tensordot(chebyshev_terms(shifts), scheme.projection, (0, 0))

@@ -2,20 +2,35 @@
 
 On exp(lambda t) z(t), with z periodic and s_k = lambda + 2 pi i k / T for its harmonics,
 
-    Delta_q(lambda) = s - A - sum over terms of chi_q(e) B_e H_e(s).
+    Delta_q(lambda) = s - A - sum over terms of chi_q(e) B_e H_e(s) C_e.
 
 For a steady state there is only k = 0. In a warped time, t is T times the warped coordinate.
 Source: Coombes and Meijer.
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from .._arrays import Integer, NDArray, backend
+from .._arrays import Integer, NDArray, backend, to_host
 from .._balance import assembly, fourier
 from .._balance.equations import Variational
+from .._balance.reading import advanced
+from .._compile import compiled
+from .._model.past import Past
+
+
+@compiled
+def _filter_slope(past: Past, rates: NDArray, order: int) -> NDArray:
+    def derivative(rates: NDArray, order: int) -> NDArray:
+        if not order:
+            return jax.numpy.asarray(past.filter(rates))
+        return jax.jvp(lambda at: derivative(at, order - 1), (rates,), (0 * rates + 1,))[1]
+
+    return derivative(rates, order)
 
 
 class Characteristic(NamedTuple):
@@ -30,12 +45,12 @@ class Characteristic(NamedTuple):
         return fourier.signed_frequencies(self.equation.instant.shape[-1])
 
     def _factors(self) -> NDArray:
-        """Of each term: for each harmonic, or in a warped time for each sample."""
+        """Of each term: its character, and with `reads` the growth over its lag at each sample."""
         equation, graph = self.equation, self.equation.graph
         modes = backend(self.mode).asarray(self.mode)[None]
         characters = graph.symmetry.characters(modes, graph.elements).T
         if equation.reads is None:
-            return characters * equation.symbols(self._slopes, self.exponent)
+            return characters
         count, advances = len(self._slopes), graph.symmetry.advances(graph.elements)
         lags = np.arange(count) / count + advances[:, None] - equation.reads
         return characters * backend(lags, self.exponent).exp(
@@ -44,22 +59,43 @@ class Characteristic(NamedTuple):
 
     def matrix(self) -> NDArray:
         equation, factors = self.equation, self._factors()
-        if equation.reads is not None:
+        symbols = equation.symbols(self._slopes, self.exponent)
+        if equation.reads is None:
+            symbols = factors * symbols
+        else:
             delayed = equation.by_term(equation.delayed) * factors[:, None, None]
             equation = dataclasses.replace(equation, delayed=delayed, weights=None)
-        symbols = self.exponent + self._slopes / equation.time_unit, factors
-        return assembly.harmonic_matrix(equation, *map(fourier.circulant_rows, symbols))
+        own = self.exponent + self._slopes / equation.time_unit
+        return assembly.harmonic_matrix(equation, *map(fourier.circulant_rows, (own, symbols)))
 
-    def read(self, samples: NDArray) -> NDArray:
-        """What each delayed term sees of the perturbation, without its factor exp(lambda t)."""
-        factors, reads = self._factors()[:, None], self.equation.reads
-        if reads is not None:
-            real, imag = (
-                fourier.interpolate(part[0], reads) for part in (samples.real, samples.imag)
-            )
-            return factors * (real + 1j * imag).swapaxes(0, 1)
-        fft = backend(samples, factors).fft
-        return fft.ifft(factors * self.equation.graph.gather(fft.fft(samples)))
+    def read(self, samples: NDArray, power: int = 0) -> NDArray:
+        """What each term sees of t ** power times the perturbation, counting t from the present."""
+        signals, inner = self.equation.graph.gather(samples), self.equation.inner
+        return self.delay(signals if inner is None else (inner * signals[:, None]).sum(2), power)
+
+    def delay(self, signals: NDArray, power: int = 0) -> NDArray:
+        """The same, from each term's own signal. A power of t is a derivative in lambda."""
+        equation, past, slopes = self.equation, self.equation.past, self._slopes
+        rates, xp = (
+            self.exponent + slopes / equation.time_unit,
+            backend(signals, self.exponent, past.lags),
+        )
+        amplitudes, total = xp.fft.fft(signals), 0
+        for order in range(1 + power * past.filters):
+            symbols = to_host(_filter_slope(past, rates, order)) if order else past.filter(rates)
+            if equation.reads is None:
+                symbols = advanced(
+                    equation.graph, symbols * xp.exp(-past.lags[:, None] * rates), slopes
+                )
+            terms = xp.fft.ifft(symbols[:, None] * amplitudes)
+            if equation.reads is not None:
+                real, imag = (
+                    fourier.interpolate_rows(p, equation.reads) for p in (terms.real, terms.imag)
+                )
+                terms = real + 1j * imag
+            lags = (-past.sampled_lags[:, None]) ** (power - order) if power > order else 1
+            total += math.comb(power, order) * lags * terms
+        return self._factors()[:, None] * total
 
     def rate(self, samples: NDArray) -> NDArray:
         """The perturbation's derivative in t."""

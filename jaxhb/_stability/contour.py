@@ -179,16 +179,22 @@ def _polynomial(power_sums: list[complex]) -> list[complex]:
 
 
 def rightmost_zeros(
-    strip: Strip, right: float, first: float, depth: float, missing: Callable[[list[complex]], int]
+    strip: Strip,
+    right: float,
+    first: float,
+    depth: float,
+    floor: float,
+    missing: Callable[[list[complex]], int],
 ) -> Search[tuple[list[complex], float]]:
     """All zeros right of a line, and that line. There are none beyond `right`.
 
     The line starts at `first` > 0. It moves past zero, and on until none are `missing`, or it
-    lies `depth` left of both zero and the rightmost.
+    lies `depth` left of both zero and the rightmost, or it meets the `floor`.
     """
     found: list[complex] = []
     left, width = first, 1.4 * first
     while True:
+        left = max(left, floor)
         box = Box(left, right, strip.bottom, strip.top)
         try:
             inside = (yield from strip.boundary(box))[2]
@@ -200,7 +206,8 @@ def rightmost_zeros(
             found += yield from strip.zeros(box)
         except Lost:
             return found, right
-        if left < 0 and (missing(found) <= 0 or left <= max([0, *np.real(found)]) - depth):
+        deep = left <= max([0, *np.real(found)]) - depth
+        if left <= floor or (left < 0 and (missing(found) <= 0 or deep)):
             return found, left
         width *= 1 if inside else _WIDENING
         left, right = left - width, left

@@ -6,7 +6,6 @@ are then polished with more and more, in the orbit and in E_q alike, until they 
 Source: Coombes and Meijer.
 """
 
-import dataclasses
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -16,7 +15,8 @@ import numpy as np
 from .._arrays import to_host
 from .._balance import adaptive, fourier, resolution
 from .._balance.basis import Fourier
-from .._balance.equations import Variational, linearise
+from .._balance.equations import Variational
+from .._balance.jumps import linearise_exactly
 from .._balance.problem import Family
 from .._balance.solution import Approximation
 from .._model.system import DelaySystem
@@ -25,6 +25,7 @@ from .._status import RESULTS
 from . import contour
 from .contour import Search, Value
 from .determinant import log_determinants, matrix_bytes
+from .essential import essential_bound
 from .ranking import NEGLIGIBLE, NEUTRAL, edge_of_strip
 from .solver import Exponents
 
@@ -38,6 +39,7 @@ _GROWTH = 1.3  # of the harmonics
 _MOST_MOVE = 0.1  # roots that move further with more harmonics are counted again
 _MOST_UNKNOWNS = 4000  # a determinant then takes seconds
 _JORDAN_GAP = 0.3  # a root this near may form a double one with the trivial root
+_BESIDE_CROWD = 0.1  # right of an essential spectrum, where the roots can still be counted
 _ORBIT_TOL = 1e-9
 
 
@@ -74,19 +76,21 @@ def _run(equation: Variational, searches: Mapping[int, Search[Value]]) -> dict[i
         answers = dict(zip(asked, np.split(logs, np.cumsum(lengths)[:-1]), strict=True))
 
 
-def _search(equation: Variational, count: int) -> Search[_Roots]:
+def _search(equation: Variational, count: int, floor: float) -> Search[_Roots]:
     period = float(equation.time_unit)
     rows = (equation.instant, equation.by_term(equation.delayed))
     instant, delayed = (np.linalg.norm(each, axis=(1, 2)).max(axis=-1) for each in rows)
-    right = 2 * _FIRST_LINE + period * (instant.max() + delayed.sum())
+    inner = 1 if equation.inner is None else np.linalg.norm(equation.inner, axis=(1, 2)).max(-1)
+    right = period * (instant.max() + (delayed * inner * equation.past.gains()).sum())
+    right = 2 * _FIRST_LINE + max(floor, 0) + right * float(equation.echo())
     spacing = _SPACING / max(1, float(equation.past.longest()) / period)
     strip, depth = contour.Strip(-np.pi - _MARGIN, np.pi + _MARGIN, spacing), -math.log(NEGLIGIBLE)
-    first = _FIRST_LINE * spacing / _SPACING
+    first = _FIRST_LINE * spacing / _SPACING + max(floor, 0)
 
     def missing(found: list[complex]) -> int:
         return count - min(_in_strip(np.array(found), s).sum() for s in (_MOST_MOVE, -_MOST_MOVE))
 
-    roots, line = yield from contour.rightmost_zeros(strip, right, first, depth, missing)
+    roots, line = yield from contour.rightmost_zeros(strip, right, first, depth, floor, missing)
     return _Roots(np.array(roots, complex), line)
 
 
@@ -103,24 +107,26 @@ def _polish(roots: _Roots) -> Search[_Roots]:
     return _Roots(values, roots.line)
 
 
-def _nontrivial(roots: np.ndarray, trivial: int) -> np.ndarray:
+def _nontrivial(roots: np.ndarray, trivial: np.ndarray) -> np.ndarray:
     """At a fold only the sum of the trivial root and its partner is known well."""
     others = np.delete(roots, trivial)
     if len(others) and abs(others[partner := np.argmin(np.abs(others))]) < _JORDAN_GAP:
-        real = abs((total := others[partner] + roots[trivial]).imag) < _ON_LINE
+        real = abs((total := others[partner] + roots[trivial].sum()).imag) < _ON_LINE
         others[partner] = total.real if real else others[partner]
     return others
 
 
-def _row(old: _Roots, new: _Roots, trivial: bool, edge: int, count: int, tol: float) -> tuple:
+def _row(
+    old: _Roots, new: _Roots, trivial: int, edge: int, count: int, tol: float, floor: float
+) -> tuple:
     """The values, raw values, errors, bound and defect of a mode, all times the period."""
     before, after, defect = old.values, new.values, 0.0
     if trivial and len(after):
-        index = int(np.argmin(np.abs(after)))
+        index = np.argsort(np.abs(after))[:trivial]
         before, after, defect = (
             _nontrivial(before, index),
             _nontrivial(after, index),
-            abs(after[index]),
+            abs(after[index]).max(),
         )
     kept = np.flatnonzero(_in_strip(after, edge * _ON_LINE))
     # Of a conjugate pair the upper comes first, whichever rounding has put further right.
@@ -132,7 +138,7 @@ def _row(old: _Roots, new: _Roots, trivial: bool, edge: int, count: int, tol: fl
         initial=new.line + np.abs(after - before).max(initial=0)
     )
     negligible = bound < math.log(2 * NEGLIGIBLE) + roots.real.max(initial=0)
-    rest = -np.inf if negligible else np.nan
+    rest = -np.inf if negligible or (new.line <= floor and listed.all()) else np.nan
     columns = (np.where(listed, roots, rest), rest), (roots, -np.inf), (errors, np.inf)
     padded = (np.append(column, [fill] * count) for column, fill in columns)
     values, raw, errors = (column[:count] for column in padded)
@@ -156,17 +162,23 @@ def exponents_by_determinant(
     mirrored = symmetry.index().conjugated != (twins != modes)
     edges = edge_of_strip(symmetry.phases) * np.where(mirrored, -1, 1)
     found = Exponents.blank(len(modes), count, RESULTS.spectrum_unresolved)
-    distinct = set(twins.tolist())
+    distinct, trivial = set(twins.tolist()), solution.point.trivial
     roots: dict[int, _Roots] = {}
     while solution.found:
-        equation = to_host(linearise(system, solution.point)).scaled(solution.scale, 1.0)
-        previous, roots = _two_estimates(equation, roots, distinct, count)
+        equation = to_host(linearise_exactly(system, solution.point))
+        essential = float(essential_bound(equation, solution.scale))
+        floor = max(float(equation.past.floor()) * period, essential * period + _BESIDE_CROWD)
+        counts = {q: count + trivial * (q == 0) for q in distinct}
+        previous, roots = _two_estimates(equation.scaled(solution.scale, 1.0), roots, counts, floor)
         if previous.keys() == distinct:
             rows = [
-                _row(previous[q], roots[q], q == 0, edge, count, tol * period)
+                _row(previous[q], roots[q], trivial * (q == 0), edge, count, tol * period, floor)
                 for q, edge in zip(twins, edges, strict=True)
             ]
-            found, last = _as_exponents(rows, twins != modes, period), found
+            found, last = (
+                _as_exponents(rows, twins != modes, period)._replace(essential=essential),
+                found,
+            )
             stalled = not _worst_missing(found) < _worst_missing(last) / 2
             if not _worst_missing(found) or (stalled and found.code == RESULTS.successful):
                 break
@@ -184,7 +196,7 @@ def _fits(system: DelaySystem, basis: Fourier) -> bool:
 
 
 def _two_estimates(
-    equation: Variational, known: dict[int, _Roots], modes: set[int], count: int
+    equation: Variational, known: dict[int, _Roots], counts: dict[int, int], floor: float
 ) -> tuple[dict[int, _Roots], dict[int, _Roots]]:
     """Roots with fewer harmonics, for the modes where those are close, and with all of them.
 
@@ -192,23 +204,20 @@ def _two_estimates(
     """
 
     def counted(equation: Variational) -> dict[int, _Roots]:
-        return _run(equation, {q: _search(equation, count + (q == 0)) for q in modes - set(fine)})
+        return _run(
+            equation, {q: _search(equation, n, floor) for q, n in counts.items() if q not in fine}
+        )
 
     full = equation.instant.shape[-1]
     first, last = max(full // 3, _FEWEST_SAMPLES), 3 * full // 4
     sizes = sorted({min(size, last) | 1 for size in (first, 3 * first // 2, last)})
     coarse: dict[int, _Roots] = {}
     fine: dict[int, _Roots] = {}
-    for guesses in [known] if known else (counted(_resampled(equation, size)) for size in sizes):
+    for guesses in [known] if known else (counted(equation.resampled(size)) for size in sizes):
         for q, roots in _run(equation, {q: _polish(each) for q, each in guesses.items()}).items():
             if (np.abs(roots.values - guesses[q].values) < _MOST_MOVE).all():
                 coarse[q], fine[q] = guesses[q], roots
     return coarse, fine | counted(equation)
-
-
-def _resampled(equation: Variational, size: int) -> Variational:
-    instant, delayed = (fourier.resample(a, size) for a in (equation.instant, equation.delayed))
-    return dataclasses.replace(equation, instant=instant, delayed=delayed)
 
 
 def _worst_missing(found: Exponents) -> float:

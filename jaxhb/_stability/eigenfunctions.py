@@ -1,5 +1,6 @@
 """The shapes of perturbations, and an orbit disturbed along one."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,11 +17,10 @@ from .._model.reduction import state_shape
 from .._results import Invariant
 from .._status import RESULTS, SolveError
 from . import cells
-from .advance import Advance
 from .floquet import COUNT, exponents
-from .monodromy import Mesh, Monodromy
+from .monodromy import Mesh
 from .roots import ROOT_COUNT, as_roots, before_polish
-from .solver import improved_equation
+from .solver import coefficient_samples, improved_equation, monodromy
 
 _TOL = 1e-6
 
@@ -36,9 +36,9 @@ class Eigenfunction(NamedTuple):
 def _evolve(
     equation: Variational, scale: NDArray, mesh: Mesh, subspace: Array, state: Array
 ) -> Array:
-    operator = Monodromy.build(equation, scale, 0, _TOL / 1000, mesh)
+    operator = monodromy(equation, scale, 0, _TOL / 1000, mesh)
     past = state.reshape(*operator.shape, 1)
-    return Advance.of(operator, subspace[None]).evolve(past)[mesh.history :, ..., 0]
+    return operator.advance(subspace[None]).evolve(past)[mesh.history :, ..., 0]
 
 
 def eigenfunction(
@@ -58,7 +58,7 @@ def eigenfunction(
     symmetry, exponent = system.symmetry, complex(found.raw[mode, rank])
     subspace, sector, conjugated = (part[mode] for part in symmetry.index())
     state = found.vectors[subspace, sector, rank]
-    equation = improved_equation(system, used, 1.0)
+    equation = improved_equation(system, used, coefficient_samples(used, spectrum.sizes))
     values = np.asarray(_evolve(equation, used.scale, spectrum.sizes.mesh, subspace, state))
 
     # Node i of the unfolded system holds the i-th part of the period.
@@ -93,7 +93,8 @@ class Perturbed(eqx.Module):
         parts = jnp.stack([self.samples.real, self.samples.imag], axis=-2)
         z = fourier.evaluate(parts, times / self.solution._solution.time_scale) @ jnp.array([1, 1j])
         growth = jnp.exp(self.exponent * times).reshape(times.shape + (1,) * (z.ndim - times.ndim))
-        return self.solution(times) + (growth * z).real
+        change, turned = (growth * z).real, functools.partial(self.solution._unturned, times)
+        return self.solution(times) + turned(change) - turned(0 * change)
 
 
 def perturb(solution: Invariant, mode: int = 0, size: float = 1e-3) -> Perturbed:

@@ -61,7 +61,7 @@ def floquet(
         absolute_tolerance(check_tolerance(tol), orbit._solution),
     )
     found = _METHODS[method](orbit, count, allowed)
-    return finish(Spectrum._of(orbit.model, found, count, orbit.period), throw)
+    return finish(Spectrum._of(orbit, found, count), throw)
 
 
 def _by_monodromy(orbit: Orbit, count: int, tol: Scalar) -> Exponents:

@@ -47,6 +47,7 @@ def applies(system: DelaySystem, solution: Approximation) -> bool:
         and not len(system.graph)
         and system.symmetry.modes == 1
         and not solution.point.is_steady
+        and solution.point.frame.is_plain
     )
 
 

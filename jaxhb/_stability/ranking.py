@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import Flag, Integer, NDArray, Scalar
+from .._arrays import Integer, NDArray, Scalar
 from .arnoldi import Ritz
 
 NEGLIGIBLE = 1e-7  # a multiplier below this share of the largest, or of 1, need not be resolved
@@ -16,6 +16,7 @@ _RESIDUAL_SHARE = 0.03  # of `tol`, so that the mesh and not the iteration sets 
 _STABLE_RESIDUAL = 1e-3  # of its distance from the circle: enough to be sure of a stable value
 _JORDAN_GAP = 0.3  # a real multiplier this near to 1 may form a Jordan block with the trivial one
 _REAL = 1e-12
+_NEAREST = 3  # to 1: two trivial multipliers at most, and a partner
 _SWAMPED = 1e-3  # with more rounding than this, from a huge multiplier, the trivial one is lost
 _OTHER_VECTOR = 1e-3  # radians, beyond what the error explains
 _NOISE = 0.01  # a small multiplier with a larger relative error has only a bound
@@ -26,7 +27,7 @@ class Goal(NamedTuple):
     period: Scalar
     tol: Scalar  # on an exponent
     need: Integer  # how many exponents of each mode must converge
-    has_trivial: Flag
+    trivial: Integer  # how many exponents are
     floor: Scalar  # exponents below this cannot be trusted
     margin: Scalar = 0.0  # a multiplier counts as stable only this far inside the circle
 
@@ -70,21 +71,19 @@ def edge_of_strip(phases: int) -> int:
 
 
 def _without_trivial(ritz: Ritz, goal: Goal, radius: Array) -> tuple[Array, Array]:
-    """The values with the trivial one set to zero, and that one's distance from 1.
+    """The values with the trivial ones set to zero, and the greatest distance of those from 1.
 
-    At a fold it forms a Jordan block with a partner. Each of the two is then only known to the
+    At a fold one forms a Jordan block with a partner. Each of the two is then only known to the
     square root of the error, but their product is known well, and equals the partner's true value.
     """
-    values = ritz.values
-    nearest = jnp.argsort(jnp.abs(values - 1))
-    trivial, partner = values[nearest[0]], values[nearest[1]]
-    present = goal.has_trivial & (radius < 1) & (ritz.rounding < _SWAMPED)
-    gap = jnp.abs(partner - 1)
-    product = trivial * partner
+    nearest, ranks = jnp.argsort(jnp.abs(ritz.values - 1))[:_NEAREST], np.arange(_NEAREST)
+    near, trivial, partner = ritz.values[nearest], ranks < goal.trivial, ranks == goal.trivial
+    present = (goal.trivial > 0) & (radius < 1) & (ritz.rounding < _SWAMPED)
+    gap, product = (jnp.abs(near - 1) * partner).sum(), jnp.where(trivial | partner, near, 1).prod()
     paired = present & (gap < _JORDAN_GAP) & (jnp.abs(product.imag) < _REAL)
-    values = values.at[nearest[1]].set(jnp.where(paired, product.real, partner))
-    values = values.at[nearest[0]].set(jnp.where(present, 0, trivial))
-    defect = jnp.abs(trivial - 1) * jnp.where(paired, gap, 1)
+    kept = jnp.where(present & trivial, 0, jnp.where(paired & partner, product.real, near))
+    values = ritz.values.at[nearest].set(kept)
+    defect = (jnp.abs(near - 1) * trivial).max() * jnp.where(paired, gap, 1)
     return values, jnp.where(present, jnp.maximum(defect - 100 * ritz.rounding, 0), 0)
 
 
@@ -93,9 +92,12 @@ def finished(ritz: Ritz, goal: Goal, phases: int) -> Array:
     radius = _radius(ritz, goal, phases)
     sectors = np.arange(phases)[:, None]
     found = (_sectors(ritz.values, phases) == sectors) & (jnp.abs(ritz.values) > radius)
-    enough = jnp.all(found.sum(axis=1) >= goal.need + (goal.has_trivial & (sectors[:, 0] == 0)))
+    enough = jnp.all(found.sum(axis=1) >= goal.need + goal.trivial * (sectors[:, 0] == 0))
     gaps = jnp.abs(ritz.values - 1)
-    trivial = goal.has_trivial & (gaps <= _SURELY * gaps.min())
+    second = jnp.where(np.arange(len(gaps)) == jnp.argmin(gaps), jnp.inf, gaps).min()
+    trivial = (goal.trivial > 0) & (
+        gaps <= _SURELY * jnp.where(goal.trivial > 1, second, gaps.min())
+    )
     sizes, rough = jnp.abs(ritz.values), _radius(ritz, goal, phases, roughly=True)
     negligible = _negligible(ritz.values, goal, phases)
     stable = jnp.any((sizes > rough) & (sizes < 1 - goal.margin) & ~trivial) | (rough <= negligible)
@@ -160,7 +162,10 @@ def judge(
     noise |= 20 * main.rounding > sizes  # of any size, beside a multiplier that is huge
     errors = jnp.where((sizes > unseen) & ~noise, rate * absolute / sizes, jnp.inf)
     listed = jnp.cumsum(~(errors <= goal.tol), axis=1) == 0
-    ceilings = jnp.where(sizes > unseen, sizes + absolute, unseen * _UNSEEN_MARGIN ** (1 / phases))
+    beyond = unseen * _UNSEEN_MARGIN ** (1 / phases)
+    # What has not converged below the floor is the crowd that the floor stands for.
+    beyond = jnp.where(unseen > main.radius, jnp.clip(unseen**0.5, unseen, beyond), beyond)
+    ceilings = jnp.where(sizes > unseen, sizes + absolute, beyond)
     ceilings = jnp.maximum(ceilings, 10 * main.rounding)
     bound = jnp.maximum(jnp.where(listed, 0, ceilings).max(axis=1), ceilings[:, -1])
     negligible = bound <= 2 ** (1 / phases) * _negligible(main.everything, goal, phases)

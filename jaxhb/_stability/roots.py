@@ -59,7 +59,7 @@ def characteristic_roots(
     system = equilibrium._system()
     rough = before_polish(system, equilibrium._solution, tol)
     found = as_roots(system, exponents(equilibrium, count, rough, with_vectors=True), tol)
-    return finish(Spectrum._of(equilibrium.model, found, count, None), throw)
+    return finish(Spectrum._of(equilibrium, found, count), throw)
 
 
 def before_polish(system: DelaySystem, solution: Approximation, tol: float) -> Scalar:

@@ -25,6 +25,7 @@ _HARMONICS_PER_CELL = 4  # at which cells and harmonics err about equally
 _FEW_PHASES = 8
 _SPARE_HISTORY = 2.0  # periods: on a small system this costs little, and serves most delays
 _BRANCH_HISTORIES = (0.3, 0.8, 2, 5, 12, 24, 48, 80)  # periods; few, as delays vary widely there
+_CROWD = 24  # Krylov steps in which an exponent stands out from a neutral equation's fast ones
 _BLOCK = 3  # vectors. One finds one copy of an eigenvalue, and small orbits seldom repeat one
 
 
@@ -60,7 +61,8 @@ def choose_sizes(
     delay = hints.possible_delay if len(system.graph) > hints.terms else hints.delay
     periods, radians, harmonics = margins.growth * delay, hints.radians, float(basis.harmonics)
     if not harmonics:  # the time scale of a steady state follows its delays
-        periods, radians = 1.0, margins.growth * radians
+        periods = periods if system.layout.averages and delay > 1 else 1.0
+        radians *= margins.growth
     elif nodes > 1:
         harmonics *= margins.network_cells
     else:
@@ -71,12 +73,15 @@ def choose_sizes(
         cells *= 2
     # A root has at most as many eigenvectors as there are components.
     block = 1 if nodes * dim <= 2 and harmonics else min(nodes * dim, _BLOCK)
+    block = _BLOCK if system.layout.turns and harmonics else block  # two trivial multipliers
     cells = _round_up(cells, phases)
     # A long delay crowds the multipliers, and so does each weakly coupled node.
     steps = 14 + 6 * min(periods, 16) + 2 * count
     steps = (steps + (phases - 1) * (4 + min(periods, 16) + 2 * count)) * (block + 1) / 2
+    steps += _CROWD * bool(system.layout.slopes)
     capacity = _round_up(min(steps + min(2 * nodes, 160) + 8, MAX_CAPACITY), 2 * CHUNK)
     history = max(math.ceil(periods * cells), 2 * cells // phases * (phases > 1))
+    history += 2 * bool(system.layout.slopes)  # a derivative reads the cell before too
     sizes = Sizes(mesh=Mesh(cells, history), capacity=capacity, block=block, count=count)
     if margins.batched and nodes == 1:
         if basis.harmonics > HARMONICS[0] and cells <= _FEW_CELLS:
@@ -91,6 +96,7 @@ def bytes_needed(system: DelaySystem, sizes: Sizes) -> float:
     """An upper estimate for one orbit."""
     (nodes, dim), symmetry, terms = system.shape, system.symmetry, len(system.graph)
     per_cell = 4 * nodes * (dim * POINTS) ** 2 + (12 * terms + nodes * POINTS) * dim**2 * POINTS
+    per_cell += 4 * terms * POINTS**3 * bool(system.layout.depth)
     vectors = 2 * sizes.capacity + 4 * sizes.count * symmetry.phases
     basis = vectors * sizes.state_size(system.graph, dim)
     number = 8 if symmetry.real or len(symmetry.subspaces) == 1 else 16
@@ -124,9 +130,9 @@ def for_more_exponents(sizes: Sizes) -> Sizes:
     return dataclasses.replace(sizes, count=2 * sizes.count, capacity=sizes.capacity + 4 * CHUNK)
 
 
-def _most_copies(found: Exponents) -> int:
-    """The greatest multiplicity among a mode's exponents, counting a trivial one."""
-    neutral = (np.abs(found.values) <= found.errors).sum(axis=1) + 1
+def _most_copies(system: DelaySystem, found: Exponents) -> int:
+    """The greatest multiplicity among a mode's exponents, counting the trivial ones."""
+    neutral = (np.abs(found.values) <= found.errors).sum(axis=1) + 1 + system.layout.turns
     return int(max(neutral.max(), (found.copies.sum(axis=2) * np.isfinite(found.values)).max()))
 
 
@@ -139,7 +145,7 @@ def enlarged(system: DelaySystem, sizes: Sizes, found: Exponents) -> Sizes | Non
         larger = dataclasses.replace(sizes, capacity=min(2 * sizes.capacity, MAX_CAPACITY))
     elif found.doubled:
         larger = dataclasses.replace(sizes, block=_BLOCK, capacity=2 * sizes.capacity)
-    elif 1 < sizes.block <= min(sizes.count, _most_copies(found)):
+    elif 1 < sizes.block <= min(sizes.count, _most_copies(system, found)):
         # Every vector of the block found a copy, so there may be more.
         capacity = _round_up(sizes.capacity * (sizes.count + 1) / sizes.block, CHUNK)
         larger = dataclasses.replace(sizes, block=sizes.count + 1, capacity=capacity)
@@ -149,4 +155,5 @@ def enlarged(system: DelaySystem, sizes: Sizes, found: Exponents) -> Sizes | Non
 def first_check(system: DelaySystem, need: int) -> np.ndarray:
     """For each subspace, the Krylov dimension below which convergence is not worth a test."""
     steps = 6 + 2 * system.symmetry.phases * (1 + need) + min(system.graph.nodes - 1, 48)
+    steps += _CROWD * bool(system.layout.slopes)
     return np.full(len(system.symmetry.subspaces), steps)

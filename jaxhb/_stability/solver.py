@@ -19,7 +19,9 @@ from jax import lax
 from jaxtyping import Array
 
 from .._arrays import Flag, Integer, NDArray, Scalar, Tree, backend, is_traced, platform
-from .._balance.equations import Variational, linearise
+from .._balance.basis import Fourier
+from .._balance.equations import Variational
+from .._balance.jumps import linearise_exactly
 from .._balance.solution import Approximation
 from .._compile import compiled
 from .._derivatives import frozen, trusted
@@ -27,15 +29,18 @@ from .._model.system import DelaySystem
 from .._model.terms import Graph
 from .._status import RESULTS, first_fault
 from . import ranking
-from .advance import Advance
 from .arnoldi import Ritz, arnoldi, combine
 from .cells import POINTS
+from .essential import essential_bound
 from .monodromy import Mesh, Monodromy, strides
 from .ranking import Candidates, Goal
 from .sensitivity import eigenvalues, same_values
+from .shifts import ShiftMonodromy
+from .stencils import StencilMonodromy
 
 RADIANS_PER_CELL = 6.0  # any more, and the scheme could damp an unstable oscillation out of sight
 _BATCH_BYTES = 2**29  # for the Krylov bases of the subspaces that advance together
+_SAMPLES_PER_CELL = 16  # of forced coefficients, so that their harmonics err as little as cells
 _CPU_LANES = 4  # more are no faster, and all go on until the slowest has converged
 _SAME, _SPLIT = 1e-6, 1e-9  # relative gaps between copies: the most, and what rounding may leave
 _PERIODS = 1.0, 20.0  # for these `tol` is absolute. In other units it would be too hard or too easy
@@ -62,7 +67,7 @@ class Request(NamedTuple):
 
 
 class Exponents(NamedTuple):
-    """Of each mode, rightmost first, without the trivial one.
+    """Of each mode, rightmost first, without the trivial ones.
 
     Past the last that meets the tolerance they are NaN, or -inf if their multiplier is negligible.
     """
@@ -77,6 +82,7 @@ class Exponents(NamedTuple):
     doubled: Flag = False  # whether the trivial multiplier has a twin that takes a larger block
     steps: NDArray = np.zeros(1, int)  # (subspaces,): the Krylov dimension reached
     vectors: NDArray | None = None  # (subspaces, phases, count, size), if asked for
+    essential: Scalar = -np.inf  # the bound on a neutral equation's essential spectrum
 
     @classmethod
     def blank(cls, modes: int, count: int, code: RESULTS) -> "Exponents":
@@ -146,29 +152,49 @@ def subspaces_at_once(graph: Graph, dim: int, sizes: Sizes) -> int:
     return math.ceil(total / math.ceil(total / max(most, 1)))
 
 
+def monodromy(
+    equation: Variational, scale: NDArray, lower: Integer, tol: Scalar, mesh: Mesh
+) -> Monodromy:
+    kind = ShiftMonodromy if equation.past.is_plain else StencilMonodromy
+    return kind.build(equation, scale, lower, tol, mesh)
+
+
+def coefficient_samples(solution: Approximation, sizes: Sizes) -> int:
+    """Forcing gives A and B harmonics that the orbit need not have, so they follow the mesh."""
+    forced = bool(solution.point.frame.cycles)
+    return max(solution.correction.basis.size, forced * _SAMPLES_PER_CELL * sizes.mesh.cells)
+
+
 @compiled
-def improved_equation(system: DelaySystem, solution: Approximation, share: Scalar) -> Variational:
+def improved_equation(
+    system: DelaySystem, solution: Approximation, samples: int, share: Scalar = 1.0
+) -> Variational:
     """About the solution plus a share of its profile's correction, over the corrected period."""
     correction = frozen(solution.correction)
     point = solution.point + correction.like(share * correction.samples, correction.scalars)
     period = solution.time_scale * jnp.exp(correction.log_period)
-    return dataclasses.replace(linearise(system, point), time_unit=period)
+    point = point if point.is_steady else point.on(Fourier(samples))
+    return dataclasses.replace(linearise_exactly(system, point), time_unit=period)
 
 
 @compiled
-def _both_equations(system: DelaySystem, solution: Approximation) -> Variational:
-    return jax.vmap(functools.partial(improved_equation, system, solution))(np.array([1.0, 0.0]))
+def _both_equations(system: DelaySystem, solution: Approximation, samples: int) -> Variational:
+    improved = functools.partial(improved_equation, system, solution)
+    if not solution.point.frame.cycles:
+        return jax.vmap(functools.partial(improved, samples))(np.array([1.0, 0.0]))
+    pair = improved(samples), improved(samples // 2, 0.0).resampled(samples)
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *pair)
 
 
 def solve_exponents(
     system: DelaySystem, solution: Approximation, sizes: Sizes, request: Request
 ) -> Exponents:
     """Failure is a code, never an exception."""
-    moving = None
+    moving, samples = None, coefficient_samples(solution, sizes)
     if request.differentiable:
-        moving = improved_equation(system, solution, 1.0)
+        moving = improved_equation(system, solution, samples)
         system, solution = frozen((system, solution))
-    both, trivial = _both_equations(system, solution), bool(solution.point.basis.scalars)
+    both, trivial = _both_equations(system, solution, samples), solution.point.trivial
     return _exponents(both, moving, solution.scale, solution.rate, trivial, sizes, request)
 
 
@@ -181,14 +207,14 @@ def _solve_subspaces(
 
     def solve(batch: tuple[Array, Array]) -> tuple[Candidates, Array, Array, Array, Array]:
         subspaces, first_checks = batch
-        trivial = goal.has_trivial & (subspaces == 0) & (first_checks > 0)
+        trivial = goal.trivial * ((subspaces == 0) & (first_checks > 0))
 
         def each(function: Callable[..., Tree], ritz: Ritz, *options: int) -> Tree:
             return jax.vmap(
-                lambda ritz, trivial: function(ritz, goal._replace(has_trivial=trivial), *options)
+                lambda ritz, trivial: function(ritz, goal._replace(trivial=trivial), *options)
             )(ritz, trivial)
 
-        advance = Advance.of(operator, subspaces.repeat(sizes.block if at_once > 1 else 1))
+        advance = operator.advance(subspaces.repeat(sizes.block if at_once > 1 else 1))
         shape = sizes.capacity, sizes.block, math.prod(operator.shape)
         finished = lambda ritz: each(ranking.finished, ritz, phases)  # noqa: E731
         ritz, basis, steps = arnoldi(
@@ -218,8 +244,10 @@ def _with_derivatives(
 
     def attach(arguments: tuple) -> Array:
         subspace, values, vectors, steps = arguments
-        right = vectors.reshape(values.size, -1)
-        advance = Advance.of(operator, subspace[None])
+        right = (vectors.reshape(-1, *operator.shape) * operator.importance).reshape(
+            values.size, -1
+        )
+        advance = operator.advance(subspace[None])
         powers = values.ravel() ** power
         moving = eigenvalues(sizes.capacity, sizes.block, advance, powers, right, steps)
         if power > 1:
@@ -237,7 +265,7 @@ def _exponents(
     moving: Variational | None,
     scale: NDArray,
     rate: Scalar,
-    has_trivial: bool,
+    trivial: int,
     sizes: Sizes,
     request: Request,
 ) -> Exponents:
@@ -245,11 +273,13 @@ def _exponents(
     better = jax.tree.map(lambda leaf: leaf[0], equations)
     symmetry, period, past = better.graph.symmetry, better.time_unit, better.past
     tol, at_once = request.tol, subspaces_at_once(better.graph, len(scale), sizes)
-    goal = Goal(period, tol, request.need, has_trivial, better.least_exponent, request.margin)
+    essential = essential_bound(better, scale)
+    floor = jnp.maximum(better.least_exponent, essential)
+    goal = Goal(period, tol, request.need, trivial, floor, request.margin)
 
     def solve(first_checks: Array, row: tuple[Variational, Array]) -> tuple[Array, tuple]:
         equation, lower = row
-        operator = Monodromy.build(equation, scale, lower, tol, sizes.mesh)
+        operator = monodromy(equation, scale, lower, tol, sizes.mesh)
         operator = operator.balanced() if moving is None else operator
         *results, steps = _solve_subspaces(operator, goal, sizes, first_checks, at_once, lower)
         return steps, tuple(results)
@@ -265,12 +295,13 @@ def _exponents(
     errors, listed, bound, negligible = jax.vmap(judge)(main, check)
 
     doubled: Flag = np.False_
-    if goal.has_trivial and sizes.block == 1:
+    if trivial and sizes.block == 1:
         doubled = ranking.is_doubled(sketches[:, 0], main.everything[0], goal, symmetry.phases)
 
+    room = (sizes.mesh.history - bool(past.slopes)) / sizes.mesh.cells * period
     faults = [
         (RESULTS.invalid_delay, ~past.is_causal()),
-        (RESULTS.delay_too_long, past.longest() > sizes.mesh.history / sizes.mesh.cells * period),
+        (RESULTS.delay_too_long, past.span() > room),
         (RESULTS.spectrum_unresolved, rate * period > RADIANS_PER_CELL * sizes.mesh.cells),
         (RESULTS.spectrum_unresolved, doubled | ~jnp.all(listed[..., 0] | negligible)),
     ]
@@ -279,7 +310,7 @@ def _exponents(
     raw = ranking.exponents_of(main.values, period, symmetry.phases)
     values = jnp.where(listed, main.values, 0)
     if moving is not None:
-        operator = Monodromy.build(moving, scale, 0, tol, sizes.mesh)
+        operator = monodromy(moving, scale, 0, tol, sizes.mesh)
         asked = (same_values(values) & (jnp.arange(sizes.count) < request.need)).any(axis=-1)
         moved = _with_derivatives(operator, sizes, asked * values, vectors[0], steps)
         values = jnp.where(asked, moved, values)
@@ -301,4 +332,5 @@ def _exponents(
         doubled=doubled,
         steps=steps,
         vectors=vectors[0] if request.with_vectors else None,
+        essential=essential,
     )

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from .._arrays import Flag, Integer, NDArray, Scalar, backend, is_traced
+from .._results import Invariant
 from .._status import Outcome
 from .solver import Exponents
 
@@ -17,10 +18,11 @@ class Spectrum(Outcome):
 
     Attributes:
         model: The model.
-        exponents: Shape `(mode, count)`, by decreasing real part. An orbit's trivial exponent is
-            listed in mode 0 as exactly zero. An entry is `-inf` if its multiplier is too small to
-            resolve or there are no more, and NaN if it could not be found to `tol`.
-        leading: Shape `(mode,)`: the largest real part, without the trivial exponent. Where
+        exponents: Shape `(mode, count)`, by decreasing real part. The trivial exponents, of a free
+            phase and of a symmetry, are listed in mode 0 as exactly zero. An entry is `-inf` if
+            its multiplier is too small to resolve or there are no more, and NaN if it could not
+            be found to `tol`.
+        leading: Shape `(mode,)`: the largest real part, without the trivial exponents. Where
             `resolved` is false it is only an upper bound.
         resolved: Shape `(mode,)`: whether `leading` is an exponent.
         bound: Shape `(mode,)`: no exponent that is missing from the list lies right of this.
@@ -30,6 +32,8 @@ class Spectrum(Outcome):
         period: The orbit's period, or `None` for a steady state.
         repeated: Shape `(mode,)`: whether the leading exponent is repeated. Its derivative is then
             that of the mean of its copies, and `leading` has a kink along changes that split them.
+        essential: A bound on the real part of a neutral equation's essential spectrum, and `-inf`
+            for any other. Only exponents right of it are listed.
     """
 
     model: Any
@@ -43,27 +47,32 @@ class Spectrum(Outcome):
     period: Any
     _code: Integer
     repeated: Flag = False
+    essential: Scalar = -np.inf
 
     @classmethod
-    def _of(cls, model: object, found: Exponents, count: int, period: Scalar | None) -> "Spectrum":
+    def _of(cls, solution: Invariant, found: Exponents, count: int) -> "Spectrum":
         xp, repeated, found = (
             backend(found.values),
             found.copies[:, 0].sum(axis=1) > 1,
             found.first(count),
         )
         listed = xp.isfinite(found.values.real)
+        exponents = found.values
+        for _ in range(solution._point.trivial):
+            exponents = _with_trivial(exponents)
         return cls(
-            model=model,
-            exponents=found.values if period is None else _with_trivial(found.values),
+            model=solution.model,
+            exponents=exponents,
             leading=found.leading,
             resolved=listed[:, 0],
             bound=found.bound,
             stable=found.stable if xp is not np else bool(found.stable),
             error=xp.maximum(xp.where(listed, found.errors, 0).max(), found.leading_errors.max()),
             defect=found.defect,
-            period=period,
+            period=getattr(solution, "period", None),
             _code=found.code,
             repeated=repeated,
+            essential=found.essential,
         )
 
     @property
@@ -80,7 +89,7 @@ class Spectrum(Outcome):
         name = f"Spectrum of {type(self.model).__name__}"
         if is_traced(self) or np.ndim(self._code):
             return f"{name} (traced or batched)"
-        worst = np.max(self.leading)
+        worst = np.max(self.leading, where=self.resolved, initial=float(self.essential))
         verdict = "stable" if self.stable else "unstable" if worst > self.error else "not decided"
         lines = [
             f"{name}: {verdict}, error {float(self.error):.1e}, {self.result}",
@@ -90,7 +99,10 @@ class Spectrum(Outcome):
         for mode in range(min(distinct, 12)):
             relation = "" if self.resolved[mode] else "<"
             lines.append(f"{mode:4d}  {relation}{float(self.leading[mode]):+.7g}")
-        return "\n".join(lines + ["   ..."] * (distinct > 12))
+        lines += ["   ..."] * (distinct > 12)
+        if self.essential > -np.inf:
+            lines.append(f"The essential spectrum reaches {float(self.essential):+.7g} at most")
+        return "\n".join(lines)
 
 
 def _with_trivial(values: NDArray) -> NDArray:

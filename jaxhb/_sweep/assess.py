@@ -66,6 +66,8 @@ def assess(path: Path, here: Waypoint, sizes: Sizes) -> Job[Row | RESULTS]:
         if ordinary.applies(system, here):
             break
         larger, finer = sizing.enlarged(system, sizes, found), here
+        if larger is None and here.point.frame.cycles and here.profile_error < _EXACT:
+            larger = sizing.finer(sizes)
         if larger is None:
             basis = resolution.finer_basis(system, here.point.basis)
             if not basis or here.profile_error < _EXACT:

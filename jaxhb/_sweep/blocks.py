@@ -39,7 +39,12 @@ def applies(path: Path, table: Table) -> bool:
     small = (
         system.dim <= MOST_COMPONENTS and len(system.graph) * system.symmetry.modes <= _MOST_TERMS
     )
-    return table.steady and small and system.graph.nodes == 1
+    return (
+        table.steady
+        and small
+        and not (system.layout.filters or system.layout.turns)
+        and system.graph.nodes == 1
+    )
 
 
 def origins_of(solved: list[Waypoint]) -> Origins:

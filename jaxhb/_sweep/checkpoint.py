@@ -23,6 +23,7 @@ class Checkpoint(Archive):
 
     def __init__(self, path: FileName, orbit: Invariant, grid: Grid, tol: float) -> None:
         super().__init__(path, "sweep checkpoint", 1, _identity(orbit, grid, tol))
+        self.frame = orbit._point.frame
 
     def save(self, table: Table, orbits: dict[int, Point], descending: bool) -> None:
         orbits = {index: orbit.warped(None, orbit.densest_basis) for index, orbit in orbits.items()}
@@ -30,6 +31,7 @@ class Checkpoint(Archive):
             "descending": np.array(descending),
             "points": np.array(list(orbits), int),
             "periods": np.array([orbit.time_unit for orbit in orbits.values()]),
+            "frequencies": np.array([orbit.frequency or 0.0 for orbit in orbits.values()]),
             "counts": np.array([orbit.basis.size for orbit in orbits.values()], int),
             "samples": np.concatenate(
                 [o.samples for o in orbits.values()] or [np.zeros(0)], axis=-1
@@ -49,10 +51,12 @@ class Checkpoint(Archive):
         if saved.get("descending", not (len(saved["points"]) or table.done.any())):
             return None
         samples = np.split(saved["samples"], np.cumsum(saved["counts"])[:-1], axis=-1)
-        orbits = (
+        points = (
             Point.steady(each[..., 0]) if table.steady else Point.orbit(each, period)
             for each, period in zip(samples, saved["periods"], strict=False)
         )
+        frequencies = saved.get("frequencies", 0 * saved["periods"])
+        orbits = (p.in_frame(self.frame, f) for p, f in zip(points, frequencies, strict=False))
         return dict(zip(saved["points"].tolist(), orbits, strict=False))
 
 
@@ -90,6 +94,8 @@ def model_facts(model: Model, grid: Grid) -> list[Fact]:
 
 def _identity(orbit: Invariant, grid: Grid, tol: float) -> list[Fact]:
     first = [orbit.period, orbit.amplitude] if isinstance(orbit, Orbit) else _significant(orbit)
+    if orbit._point.frame.turns:
+        first = np.append(first, orbit.frequency)
     parameters, equations = model_facts(orbit.model, grid)
     names = [parameter.name for parameter in grid.parameters]
     return [

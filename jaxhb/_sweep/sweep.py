@@ -60,6 +60,7 @@ def sweep(
         (with a last dimension `mode`), `stable`, `error`, `ok`, `result` and `reason`. Where `ok`
         is false the numbers are NaN, `stable` is false, and `reason` says why. Steady states have
         `state`, and the `frequency` of the leading root, in place of `period` and `amplitude`.
+        A solution in a turning frame adds its own frequency, as `frame_frequency`.
 
     ```python
     orbit = hb.find_orbit(hb.models.rate_ring())

@@ -37,6 +37,7 @@ _STEADY_REASONS = _REASONS | {
 }
 _OF_ORBITS = {"period": "period", "amplitude": "range of the first component"}
 _OF_STEADY_STATES = {"state": "steady state", "frequency": "angular frequency of the leading root"}
+_OF_TURNING = {"frame_frequency": "frequency of the frame in which the solution is taken"}
 _OF_BOTH = {
     "leading": "real part of the leading exponent",
     "stable": "whether the solution is stable",
@@ -51,7 +52,10 @@ Row = dict[str, Any]
 
 def _stability(solution: Approximation, leading: NDArray, errors: NDArray) -> Row:
     error = backend(errors).maximum(solution.error, errors.max())
-    return {"leading": leading, "stable": (leading + errors < 0).all(), "error": error}
+    row = {"leading": leading, "stable": (leading + errors < 0).all(), "error": error}
+    return row | dict.fromkeys(
+        _OF_TURNING if solution.point.frame.turns else (), solution.point.frequency
+    )
 
 
 def steady_row(solution: Approximation, roots: NDArray, leading: NDArray, errors: NDArray) -> Row:
@@ -83,7 +87,12 @@ class Table:
         own: dict[str, tuple[int, ...]] = {"period": (), "amplitude": ()}
         if self.steady:
             own = {"state": first._point.samples.shape[:2], "frequency": ()}
-        shapes = own | {"leading": (first._symmetry.modes,), "error": ()}
+        self._turning = _OF_TURNING if first._point.frame.turns else {}
+        shapes = (
+            own
+            | dict.fromkeys(self._turning, ())
+            | {"leading": (first._symmetry.modes,), "error": ()}
+        )
         self.columns: dict[str, np.ndarray] = {
             **{name: np.full((size, *shape), np.nan) for name, shape in shapes.items()},
             "stable": np.zeros(size, bool),
@@ -123,7 +132,7 @@ class Table:
         reasons[list(texts)] = list(texts.values())
         columns = self.columns | {"ok": codes == 0, "result": codes, "reason": reasons[codes]}
         descriptions, last = (
-            (_OF_STEADY_STATES if self.steady else _OF_ORBITS) | _OF_BOTH,
+            (_OF_STEADY_STATES if self.steady else _OF_ORBITS) | self._turning | _OF_BOTH,
             {"leading": ["mode"]},
         )
         if self.steady:

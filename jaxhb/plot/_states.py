@@ -57,10 +57,11 @@ def orbit(orbit: Orbit, *, plane: tuple[int, int] | None = None, ax: Axes | None
         if np.shape(plane) != (2,):
             raise ValueError(f"`plane` must be two components, such as (0, 1), not {plane!r}.")
         first, second = (check_index(component, dim, "plane") for component in plane)
-    samples = np.asarray(orbit.samples if orbit.wave else orbit._even_point.samples)
+    samples = np.asarray(orbit._periodic if orbit.wave else orbit._even_point.samples)
     fine = fourier.resample(samples, max(401, 2 * samples.shape[-1] + 1))
     curves = np.concatenate([fine, fine[..., :1]], axis=-1).reshape(-1, dim, fine.shape[-1] + 1)
     times = np.linspace(0, float(orbit.period), curves.shape[-1])
+    curves = curves + orbit._point.frame.gains * times / times[-1]
     ax = axes(ax)
     if plane is not None:
         what, pairs = "node", [(node[first], node[second]) for node in curves]

@@ -1,0 +1,77 @@
+"""Derivatives of the model along complex directions, at each sample. The samples come last."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import NDArray, is_traced
+from .._balance.point import Point
+from .._balance.reading import Reading
+from .._compile import compiled
+from .._model.system import DelaySystem
+
+JETS = 4  # a term and its derivatives in time, as many as a third derivative in its lag takes
+_CHUNK = 64  # samples in one call, so that one program serves every basis
+
+
+def _along(function: Callable, direction: NDArray) -> Callable:
+    def derivative(at: NDArray) -> NDArray:
+        parts = jnp.stack([direction.real, direction.imag])
+        real, imag = jax.vmap(lambda part: jax.jvp(function, (at,), (part,))[1])(parts)
+        return real + 1j * imag
+
+    return derivative
+
+
+@compiled
+def of_rhs(system: DelaySystem, *arguments: NDArray) -> NDArray:
+    """After the times and the lags, each argument holds the nodes and then the terms.
+
+    If lags vary, the terms' derivatives in time follow, and give the terms at other lags.
+    """
+
+    def each(t: NDArray, lags: NDArray, base: NDArray, *directions: NDArray) -> NDArray:
+        def rhs(at: NDArray) -> NDArray:
+            x, terms = at[: system.graph.nodes], at[system.graph.nodes :]
+            if not system.layout.depth:
+                return system.rhs(x, terms, t)
+            jets = terms.reshape(JETS, len(lags), -1)
+
+            def read(moved: NDArray) -> NDArray:
+                early = (lags - moved)[:, None]
+                return jets[0] + sum(jets[k] * early**k / math.factorial(k) for k in range(1, JETS))
+
+            return system.rhs(
+                x, system.resolve(lambda y: system.lags(x, y, t), read, jets[0])[0], t
+            )
+
+        return functools.reduce(_along, directions, rhs)(base)
+
+    return jax.vmap(each, -1, -1)(*arguments)
+
+
+@compiled
+def of_signals(system: DelaySystem, *arguments: NDArray) -> NDArray:
+    def each(base: NDArray, *directions: NDArray) -> NDArray:
+        return functools.reduce(_along, directions, system.signals)(base)
+
+    return jax.vmap(each, -1, -1)(*arguments)
+
+
+def at_samples(function: Callable, system: DelaySystem, *arguments: NDArray) -> NDArray:
+    if is_traced(arguments):
+        return function(system, *arguments)
+    if (count := arguments[0].shape[-1]) == 1:
+        return np.array(function(system, *arguments))
+    chunks = np.resize(np.arange(count), (-(-count // _CHUNK), _CHUNK))
+    parts = [function(system, *(a[..., each] for a in arguments)) for each in chunks]
+    return np.concatenate([np.asarray(part) for part in parts], axis=-1)[..., :count]
+
+
+@compiled
+def terms_along(system: DelaySystem, point: Point) -> NDArray:
+    return Reading.of(system, point).terms()[0]

@@ -1,0 +1,216 @@
+"""What kind of equation a user wrote. It is found by tracing, once for each class and size."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax._src import config as jax_config  # only here can the flag be set for one thread
+from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import Array
+
+from .._arrays import NDArray, Scalar
+from .._compile import compiled
+from .delays import Entries, entries_of
+from .equations import Equation, Node
+from .group import declared_field
+from .guard import guarded
+
+_UNTRACEABLE = (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """A node's own terms are its entries, then what `past` recalls, then their companions.
+
+    In a turning frame, a derivative has the state beside it as a companion, and an average has
+    two: its density times a cosine and a sine.
+    """
+
+    entries: int = 0
+    recalled: int = 0
+    slopes: tuple[int, ...] = ()  # the entries that are a `Derivative`
+    averages: tuple[int, ...] = ()
+    mapped: tuple[int, ...] = ()  # the averages that have `of`
+    depth: int = 0  # how many readings of the past it takes to know the lags; 0 if constant
+    edges_vary: bool = False
+    timed: bool = False  # whether anything depends on t
+    forced: bool = False
+    angles: tuple[int, ...] = ()
+    turns: bool = False  # whether it has a continuous symmetry
+
+    @property
+    def companions(self) -> int:
+        """The place of the first."""
+        return self.entries + self.recalled
+
+    @property
+    def terms(self) -> int:
+        return self.companions + self.turns * (len(self.slopes) + 2 * len(self.averages))
+
+    @property
+    def filters(self) -> bool:
+        return bool(self.slopes or self.averages)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every term is x(t - tau), with tau constant."""
+        return not (self.filters or self.depth)
+
+    @property
+    def declares(self) -> bool:
+        """Whether the user has promised something of the equations."""
+        return bool(self.forced or self.angles or self.turns)
+
+    def with_edges(self) -> "Layout":
+        return dataclasses.replace(self, depth=max(self.depth, self.edges_vary))
+
+
+def evaluate(
+    equation: Equation, t: Scalar, x: NDArray, delayed: NDArray, drive: NDArray | None
+) -> Array:
+    """One equation's right-hand side; a node without a `drive` gets zero."""
+    arguments = [jnp.asarray(t, float), jnp.asarray(x), jnp.asarray(delayed)]
+    if isinstance(equation, Node):
+        if drive is None:
+            drive = jnp.zeros(jnp.shape(jnp.asarray(equation.coupling(arguments[1], arguments[1]))))
+        arguments.append(jnp.asarray(drive))
+    return guarded(lambda *each: jnp.asarray(equation.rhs(*each)), *arguments)  # type: ignore[attr-defined]
+
+
+def edge_delay(node: Node, tau: Array, own: NDArray) -> Array:
+    if not callable(moved := getattr(node, "edge_delay", None)):
+        return tau
+    return jnp.asarray(moved(tau, jnp.asarray(own)), float).reshape(())
+
+
+def forcing_period_of(equation: Equation) -> Array:
+    period = equation.forcing_period  # type: ignore[attr-defined]
+    return jnp.asarray(period() if callable(period) else period, float)
+
+
+def _uses(function: Callable, *arguments: Any) -> list[list[bool]]:
+    """For each array that a function returns, which of its arguments that depends on."""
+    traced = jax.make_jaxpr(function)(*arguments).jaxpr
+    outputs = np.eye(len(traced.outvars), dtype=bool).tolist()
+    return [list(dce_jaxpr(traced, wanted)[1]) for wanted in outputs]
+
+
+def _variation(equation: Equation, entries: Entries) -> tuple[int, bool]:
+    """The depth, and whether the delays depend on t."""
+    blocks = [jnp.ones((len(lags), equation.dim)) for lags in entries.recalled]
+
+    def delays(t: Array, x: Array, *blocks: Array) -> list:
+        remaining = iter(blocks)
+        found = entries_of(equation, t, x, lambda *_: next(remaining))
+        averages = [(each._density(), each._signal(stand_in)) for each in found.averages.values()]
+        return [*found.recalled, found.lags, averages]
+
+    stand_in, levels = jnp.ones(equation.dim), list[int]()
+    uses = _uses(delays, 0.0, stand_in, *blocks)
+    if any(map(any, uses[len(blocks) + 1 :])):
+        raise ValueError(
+            f"A kernel of {type(equation).__name__} depends on t, x or past. Only a number or a "
+            "Derivative in `delays` may vary; a kernel can depend on parameters alone."
+        )
+    for row in uses[: len(blocks) + 1]:
+        levels.append(1 + max([n for n, used in zip(levels, row[2:], strict=False) if used] + [0]))
+    return max(levels) * any(map(any, uses)), any(row[0] for row in uses)
+
+
+def _angles(equation: Equation) -> tuple[int, ...]:
+    listed = jax.tree.leaves(getattr(equation, "angles", ()))
+    is_field = any(field.name == "angles" for field in dataclasses.fields(equation))
+    whole = all(isinstance(each, numbers.Integral) for each in listed)
+    if is_field and not (whole and isinstance(equation.angles, tuple)):  # type: ignore[attr-defined]
+        return ()  # a parameter of that name
+    declared = getattr(equation, "angles", ())
+    indices = np.ravel(declared).tolist()
+    if not all(type(i) is int and -equation.dim <= i < equation.dim for i in indices):
+        raise ValueError(
+            f"{type(equation).__name__}.angles must list components, from 0 to "
+            f"{equation.dim - 1}, as in `angles = (0,)`, not {declared!r}."
+        )
+    return tuple(sorted({index % equation.dim for index in indices}))
+
+
+def _check_rate(equation: Equation, rate: jax.ShapeDtypeStruct) -> None:
+    name, dim = type(equation).__name__, equation.dim
+    if rate.shape != (dim,):
+        hint = " Only in a Network can a parameter vary by node." * isinstance(equation, Node)
+        raise ValueError(
+            f"{name}.rhs returns shape {rate.shape}, but dim = {dim} needs shape ({dim},). Return "
+            f"one rate for each component of x, for example with jnp.stack.{hint}"
+        )
+    if jnp.iscomplexobj(rate):
+        raise ValueError(f"{name}.rhs is complex. Write real and imaginary parts as components.")
+
+
+def _traced_layout(equation: Equation) -> Layout:
+    name, x, entries = type(equation).__name__, jnp.zeros(equation.dim), entries_of(equation)
+    depth, timed = _variation(equation, entries)
+    traced, rate = jax.make_jaxpr(
+        lambda t, x, delayed: evaluate(equation, t, x, delayed, None), return_shape=True
+    )(0.0, x, jnp.zeros((len(entries.lags), equation.dim)))
+    _check_rate(equation, rate)
+    timed |= dce_jaxpr(traced.jaxpr, [True])[1][0]
+    period = getattr(equation, "forcing_period", None)
+    layout = Layout(
+        entries=len(entries.lags),
+        recalled=sum(map(len, entries.recalled)),
+        slopes=entries.slopes,
+        averages=tuple(entries.averages),
+        mapped=tuple(place for place, each in entries.averages.items() if each.of is not None),
+        depth=depth,
+        edges_vary=isinstance(equation, Node)
+        and _uses(lambda tau, own: edge_delay(equation, tau, own), 1.0, x)[0][1],
+        timed=timed,
+        forced=callable(period) or (timed and period is not None),
+        angles=_angles(equation),
+        turns=callable(getattr(equation, "symmetry", None)),
+    )
+    if layout.forced and forcing_period_of(equation).ndim:
+        raise ValueError(f"{name}.forcing_period must return one number.")
+    if layout.turns and declared_field(equation, x).shape != x.shape:
+        raise ValueError(f"{name}.symmetry must return the shape of x, {x.shape}.")
+    if layout.turns and layout.mapped:
+        raise ValueError(
+            f"{name} has a symmetry and a kernel with `of`, and nothing says how the symmetry acts "
+            "on that function. Average the state itself, or leave `symmetry` out."
+        )
+    return layout
+
+
+@compiled
+def _inspect(equation: Equation) -> Layout:
+    name, dim = type(equation).__name__, getattr(equation, "dim", 0)
+    if not isinstance(dim, int | np.integer) or dim < 1:
+        raise ValueError(f"{name} must set `dim`, the size of its state, to a positive integer.")
+    try:
+        # Left alone, JAX answers `delayed[1]` with `delayed[0]` when there is only one delay.
+        with jax_config.check_static_indices(True):
+            return _traced_layout(equation)
+    except IndexError as error:
+        raise ValueError(
+            f"{name} uses an index that is out of range ({error}). Indices start at 0; x has "
+            f"shape ({dim},), and `delayed` has one row like x for each delay."
+        ) from error
+    except _UNTRACEABLE as error:
+        raise ValueError(
+            f"JAX cannot trace {name}. Write it with jax.numpy in place of numpy or math, and "
+            f"with jnp.where in place of `if`. JAX says: {str(error).splitlines()[0]}"
+        ) from error
+    except jax.errors.UnexpectedTracerError as error:
+        raise ValueError(
+            f"{name}.delays calls `past` inside vmap or a JAX loop. Give it an array of delays, "
+            "or call it in a Python loop."
+        ) from error
+
+
+def layout_of(equation: Equation) -> Layout:
+    """This also checks the equation's shapes."""
+    return _inspect.shapes(equation)
