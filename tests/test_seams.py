@@ -18,9 +18,9 @@ from jaxhb._balance.problem import Family
 from jaxhb._balance.step import Trial, step
 from jaxhb._continuation import survey
 from jaxhb._continuation.test_functions import Description
+from jaxhb._model.densities import UniformDensity
 from jaxhb._model.parameters import Parameter
 from jaxhb._model.reduction import as_system
-from jaxhb._model.system import LoneSystem
 
 
 class Circle(hb.DDE):
@@ -93,39 +93,30 @@ def test_a_new_test_function_is_located(monkeypatch):
 
 
 @record
-class Gamma:
-    """The density of shape 3 with these means."""
+class ErlangDensity(UniformDensity):
+    """Of shape 3 and mean `upper`. Only its transform is its own."""
 
-    lags: jax.Array
-
-    def transfer(self, rates):
-        return (1 + self.lags[:, None] * rates / 3) ** -3
-
-    def longest(self):
-        return self.lags.max()
-
-    def is_causal(self):
-        return (self.lags >= 0).all()
+    def transform(self, rates):
+        return (1 + self.upper[:, None] * rates / 3) ** -3
 
 
-class Averaged(LoneSystem):
-    def past(self):
-        return Gamma(lags=self.delays())
+class Erlang(hb.Uniform):
+    def _density(self):
+        return ErlangDensity(**self._numbers("lower", "upper"))
 
 
 class Logistic(hb.DDE):
     dim = 1
 
     def delays(self):
-        return [1.0]
+        return [Erlang(0.0, 1.0)]
 
     def rhs(self, t, x, delayed):
         return 3 * x * (1 - delayed[0])
 
 
-def test_a_new_kind_of_delay_needs_only_its_transform():
-    system = as_system(Logistic())
-    family = Family(system=Averaged(system.model, system.graph, system.dim), tol=1e-9)
+def test_the_orbit_of_a_new_kind_of_kernel_needs_only_its_transform():
+    family = Family(system=as_system(Logistic()), tol=1e-9)
     guess = Point.orbit(np.exp(1.3 * np.cos(2 * np.pi * np.arange(45) / 45) - 0.4)[None, None], 3.7)
     solution = adaptive.solve(family, guess, guess.basis)
     # From the equivalent chain of four ordinary equations, by collocation and by DOP853.

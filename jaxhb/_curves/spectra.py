@@ -51,8 +51,10 @@ class CurveSpectra(Spectra):
         if place.values[0] in task.mirrors(place):  # the exponent is double, and they are infinite
             return point
         family = dataclasses.replace(task.family, system=task.every_edge, constraint=None)
-        # For a steady state Python's overhead would be all of the cost.
-        compute = _compiled_critical if place.is_steady else _critical
+        # For a steady state Python's overhead would be all of the cost, unless its terms are
+        # such that one large program would take long to compile.
+        simple = family.system.layout.is_plain and not place.frame.turns
+        compute = _compiled_critical if place.is_steady and simple else _critical
         point = point._replace(critical=to_host(compute(task.form, task.crossing, family, place)))
         return oriented(task, point, self.neighbours[0]) if self.neighbours else point
 

@@ -72,8 +72,11 @@ class Breakpoints(eqx.Module):
     def _arrivals(self, delays: Array) -> Array:
         return jnp.where(delays > 0, take(self.times, self._slot(self.awaited)) + delays, jnp.inf)
 
-    def next_after(self, t: Array, delays: Array) -> Array:
+    def next_after(self, t: Array, delays: Array, rates: Array | None) -> Array:
+        """If the delays change at these `rates`, successive steps close in as Newton's method does."""
         arrivals = self._arrivals(delays)
+        if rates is not None:
+            arrivals += jnp.where(arrivals < jnp.inf, arrivals - t, 0) * (rates / (1 - rates))
         return jnp.where(arrivals > t, arrivals, jnp.inf).min(initial=jnp.inf)
 
     def reach(self, t: Array, delays: Array, switched: Array) -> "Breakpoints":

@@ -18,6 +18,8 @@ from .tape import ROUNDING, Tape, locate, numerics, polynomial, take
 # A step reads at most this many pieces for each term. That bounds the search, and keeps a quiet
 # present from stepping over a burst in the past.
 WINDOW = 16
+_FASTEST_LAG = 0.9  # the rate up to which its growth is foreseen
+_SLIVER = 1e-7  # of the time: in a shorter step, that rate is rounding error
 KEPT = 4  # times the longest lag so far: the past that is kept for a lag that may grow
 
 
@@ -27,6 +29,7 @@ class Place(NamedTuple):
     cursors: NDArray  # pieces; none before the least of them is needed again
     lags: NDArray | None = None  # if they are not all constant
     reach: NDArray | None = None  # how much of the past to keep
+    rates: NDArray | None = None  # of the lags
 
 
 class Read(NamedTuple):
@@ -97,7 +100,7 @@ class Searching(Reader):
         return jnp.array(jnp.inf)
 
     def read(self, tape: Tape, place: Place, t: Array, end: Array, newest: Array) -> Read:
-        assert place.reach is not None
+        assert place.reach is not None and place.rates is not None
         past, layout = self.terms.past, self.system.layout
         times, nudges = self.method.present_times(t, end, self.lags(place).max())
         states = polynomial(
@@ -117,7 +120,9 @@ class Searching(Reader):
             (RESULTS.delay_too_long, earliest < tape.edges[0]),
         ]
         latest = end if layout.depth or layout.averages else end - past.lags.min()
-        place = Place(cursor[None].astype(int), lags[-1], reach)
+        rates = jnp.minimum((lags[-1] - lags[-2]) / (times[-1] - times[-2]), _FASTEST_LAG)
+        rates = jnp.where(end - t > _SLIVER * (end + reach), rates, place.rates)
+        place = Place(cursor[None].astype(int), lags[-1], reach, rates)
         return Read(
             jnp.asarray(delayed),
             jnp.zeros(len(past.lags), bool),
@@ -138,4 +143,4 @@ def first_place(system: DelaySystem, tape: Tape, lags: NDArray, span: NDArray) -
         tape.edges, -(lags if system.layout.is_plain else span[None]), side="left"
     )
     cursors = xp.clip(cursors.astype(int) - 1, 0, tape.count - 1)
-    return Place(cursors) if system.layout.is_plain else Place(cursors, lags, span)
+    return Place(cursors) if system.layout.is_plain else Place(cursors, lags, span, 0 * lags)
