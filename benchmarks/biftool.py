@@ -59,6 +59,11 @@ def hopf_curve(path) -> dict:
     return _run(path, "hopf_curve")
 
 
+def nested(path) -> dict:
+    """The branch of its demo of nested delays, which the caller checks."""
+    return _run(path, "nested")
+
+
 def if_present(task, path) -> dict:
     """The task's result, or nothing without Octave and DDE-BIFTOOL."""
     try:

@@ -2,6 +2,8 @@ function biftool_run(folder, task, output)
   % Times a task with the DDE-BIFTOOL in `folder`, and writes JSON to `output`.
   if strcmp(task, 'hopf_curve')
     result = biftool_hopf_curve(folder);
+  elseif strcmp(task, 'nested')
+    result = biftool_nested(folder);
   else
     result = biftool_time_ring(folder, task);
   end

@@ -18,6 +18,8 @@ def tasks(biftool, baseline):
     return {
         "diagram": [("diagram", "measure", biftool, baseline)],
         "curve": [("hopf_curve", "measure", biftool)],
+        "nested": [("nested", "measure", biftool)],
+        "milling": [("milling", "measure")],
         "rings": [
             ("rings", "measure", n, dense) for dense in (False, True) for n in (10, 100, 1000)
         ],

@@ -129,7 +129,7 @@ class Invariant(Outcome):
     def frequency(self) -> Scalar:
         """The rate at which its frame turns along the model's `symmetry`; zero if it does not."""
         frequency = self._point.frequency
-        return 0 * self._solution.time_scale if frequency is None else frequency[()]
+        return 0 * self._solution.time_scale if frequency is None else 1.0 * frequency
 
     def _unturned(self, times: NDArray, states: NDArray) -> NDArray:
         """From states in its frame to those of the model."""

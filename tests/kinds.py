@@ -5,6 +5,8 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 import jaxhb as hb
 
@@ -236,3 +238,45 @@ def plastic_ring(n=4, **changes):
     ring = hb.models.rate_ring(n)
     node = Plastic(**{k: getattr(ring.node, k) for k in ("beta", "w", "bias", "tau")} | changes)
     return hb.Ring(node, ring.weights, ring.tau_inter)
+
+
+def milling_growth(speed, depth, immersion=0.05):
+    """The logarithm of the modulus of `Milling`'s leading multiplier m, without jaxhb.
+
+    The delay is the period, so x(t - tau) = x(t) / m. The fundamental matrix of that ordinary
+    equation is a power series in 1 / m, and its characteristic equation a polynomial.
+    """
+    omega, terms, entry = 2 * np.pi * 922, 24, np.arccos(2 * immersion - 1)
+    free = np.array([[0, 1], [-1, -0.022]]) * omega * 30 / (np.pi * speed)
+
+    def rate(angle, series):
+        series = series.reshape(terms, 2, 2)
+        cutting = np.sin(angle) * (6e8 * np.cos(angle) + 2e8 * np.sin(angle))
+        gain = depth * cutting / (0.03993 * omega) * 30 / (np.pi * speed)
+        change = free @ series
+        change[:, 1] -= gain * np.diff(series[:, 0], axis=0, prepend=0)
+        return change.ravel()
+
+    start = np.pad(expm(free * entry)[None], ((0, terms - 1), (0, 0), (0, 0))).ravel()
+    end = solve_ivp(rate, (entry, np.pi), start, "DOP853", rtol=1e-12, atol=1e-14).y[:, -1]
+    trace = end.reshape(terms, 2, 2).trace(axis1=1, axis2=2)
+    polynomial = np.append(1, -trace) + np.eye(terms + 1)[2] * np.exp(np.pi * free[1, 1])
+    return np.log(np.abs(np.roots(polynomial)).max())
+
+
+class Duffing(hb.DDE):
+    """An asymmetric spring. A strong force makes it answer at half the frequency."""
+
+    dim = 2
+    force: float = 0.8
+    period: float = 3.1
+
+    def forcing_period(self):
+        return self.period
+
+    def delays(self):
+        return [1.0]
+
+    def rhs(self, t, x, delayed):
+        force = self.force * jnp.cos(2 * np.pi * t / self.period) - 0.05 * delayed[0, 0]
+        return jnp.array([x[1], force - 0.3 * x[1] - x[0] - 0.6 * x[0] ** 2 - 0.3 * x[0] ** 3])

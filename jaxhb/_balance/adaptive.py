@@ -195,7 +195,7 @@ def solve(
     amplitudes = fourier.coefficients(solution.point.warped(None, basis).samples)
     once = fourier.synthesise(amplitudes[..., :: int(solution.cover)], basis.size)
     guess = Point.orbit(once, solution.time_scale / solution.cover)
-    guess = guess.framed_as(solution.point, 1 / solution.cover)
+    guess = guess.framed_as(solution.point, 1 / int(solution.cover))
     basis = Fourier.of(fourier.round_up(basis.harmonics))
     guess = economical(family.system, guess, basis, family.tol)
     return solve(family, guess, guess.basis, solution.scale)

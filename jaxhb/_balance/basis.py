@@ -73,7 +73,7 @@ class Basis(abc.ABC):
         """The size of each component, against which its error counts."""
 
     def cover(self, scaled: NDArray, noise: Scalar, divisor: int) -> Integer:
-        """How many times the profile runs round its orbit, or a prime factor of that and `divisor`."""
+        """How many times the profile runs round its orbit: a prime that divides `divisor`, or 1."""
         return np.int64(1)
 
 

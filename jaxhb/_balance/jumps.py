@@ -35,7 +35,7 @@ def linearise_exactly(system: DelaySystem, point: Point) -> Variational:
         return equation
     inputs, period, count = (point.samples, reading.pooled()[0]), point.time_unit, point.basis.size
     switches = Switches(
-        lambda phase, *first: system.pooled_rhs(*first, (phase + _OFFSET) * period),
+        lambda phase, x, terms: system.pooled_rhs(x, terms, (phase + _OFFSET) * period),
         *(each[..., 0] for each in inputs),
         kinds=JUMPS | KINKS,
     )
@@ -49,7 +49,9 @@ def linearise_exactly(system: DelaySystem, point: Point) -> Variational:
         return jax.vmap(system.jacobians, -1, -1)(x, terms, (phases + _OFFSET) * period)
 
     near = (places[:, None] + np.array([-_STEP, -_HAIR, _HAIR, _STEP])).ravel()
-    beside = jacobians(*(fourier.interpolate(each, near) for each in inputs), near)
+    beside = jacobians(
+        fourier.interpolate(inputs[0], near), fourier.interpolate(inputs[1], near), near
+    )
     since, slopes = (point.phases - places[:, None]) % 1, fourier.frequencies(point.samples)
     inverses = np.append(0, 1 / slopes[1:])
     missed = [

@@ -4,8 +4,9 @@
     g(X, s) = 0   k conditions
 
 An orbit has s = (log T) and a phase condition, and a steady state has no scalars. A frame that
-turns adds its frequency and a phase condition, and a branch a parameter and a hyperplane. A curve of
-bifurcations gains more, with a `Constraint` for them. Only the small programs here evaluate the model.
+turns adds its frequency and a phase condition, and a branch a parameter and a hyperplane. A curve
+of bifurcations gains more, with a `Constraint` for them. Only the small programs here evaluate the
+model.
 
 Source: Keller, Numerical solution of bifurcation and nonlinear eigenvalue problems (1977).
 """
@@ -175,14 +176,14 @@ class Limits(NamedTuple):
     longest: Scalar  # delay
     span: Scalar  # of the history that is read
     possible: Scalar  # the same, with the terms that were left out
-    causal: Scalar
+    causal: Flag
     kernel_error: Scalar
-    broken: Scalar  # whether the equations lack something that they declare
+    broken: Flag  # whether the equations lack something that they declare
 
 
 @compiled
 def _limits(family: Family, values: NDArray, point: Point | None, scale: NDArray | None) -> NDArray:
-    system, broken = family.at(values), np.zeros(())
+    system, broken = family.at(values), jnp.zeros(())
     past = system.past()
     if point is not None and system.layout.depth:
         past = past.with_lags(Reading.of(system, point.on(point.basis.doubled())).terms()[1])

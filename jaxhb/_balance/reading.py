@@ -1,8 +1,8 @@
 """The delayed terms along a profile.
 
-A term with a constant lag multiplies harmonic k of its source by H_e(2 pi i k / T) exp(2 pi i k a_e),
-with a_e the advance that the symmetry gives it. If the lags vary, or time is warped, it is filtered
-first and then interpolated at the phase that each sample reads.
+A term with a constant lag multiplies harmonic k of its source by H_e(2 pi i k / T) and by
+exp(2 pi i k a_e), with a_e the advance that the symmetry gives it. If the lags vary, or time is
+warped, it is filtered first and then interpolated at the phase that each sample reads.
 """
 
 import dataclasses

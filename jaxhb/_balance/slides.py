@@ -1,4 +1,4 @@
-"""The directions in which a solution slides into a copy of itself: along time, and along a symmetry.
+"""The directions in which a solution slides into a copy of itself: in time, and along a symmetry.
 
 Each has a phase condition, and a trivial exponent.
 """
@@ -146,7 +146,7 @@ def _frequency_unit(system: DelaySystem, state: NDArray, frequency: Scalar) -> t
     generator, equation = system.generator(), linearise(system, Point.steady(state))
     rate = spectral_radius(equation.interaction()) + equation.damping().max()
     speed = group.speed_of(generator)
-    unit = jnp.fmin(jnp.fmax(abs(frequency) * speed, rate), 2 * np.pi / equation.past.longest())
+    unit = jnp.fmin(jnp.fmax(jnp.abs(frequency) * speed, rate), 2 * np.pi / equation.past.longest())
     return lax.stop_gradient((generator, jnp.where((unit > 0) & (unit < np.inf), unit, 1) / speed))
 
 

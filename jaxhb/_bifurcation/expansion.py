@@ -98,7 +98,7 @@ class Expansion:
         return self.scale * self.xp.concatenate([perturbation.samples, *jets])
 
     def _through_signals(self, perturbations: list[Perturbation]) -> NDArray:
-        """The argument that a product makes, where a term averages a curved function of the state."""
+        """The argument that a product makes where a term averages a function of the state."""
         graph, deltas = self.system.graph, [each.delta for each in perturbations]
         delta = Characteristic(
             self.matrix.equation, sum(d.mode for d in deltas), sum(d.exponent for d in deltas)

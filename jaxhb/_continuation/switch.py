@@ -202,7 +202,7 @@ def new_branch(
 
 
 def _turned(rest: Invariant, shape: np.ndarray, frequency: float) -> Point | None:
-    """A state that the symmetry leaves alone, in the frame in which its oscillation stands still."""
+    """A state that the symmetry leaves alone, in the frame where its oscillation stands still."""
     system = rest._system()
     if rest._point.frame.turns or (generator := declared(system)[1]) is None:
         return None

@@ -34,34 +34,31 @@ def _close(first: np.ndarray, second: np.ndarray, scale: np.ndarray, share: floa
     return bool(np.allclose(first, second, rtol=share, atol=share * scale.min()))
 
 
+def _share_frame(first: Invariant, second: Invariant) -> bool:
+    one, other = first._point.frame, second._point.frame
+    turning = np.isclose(first.frequency, second.frequency, 0, _SAME * float(one.unit or 0))
+    return one.turns == other.turns and one.winding == other.winding and bool(turning)
+
+
 def are_alike(first: Invariant, second: Invariant) -> bool:
-    scale = np.maximum(first._solution.scale, second._solution.scale)
-    frames = first._point.frame, second._point.frame
-    if frames[0].turns != frames[1].turns or frames[0].winding != frames[1].winding:
-        return False
-    if frames[0].turns and abs(first.frequency - second.frequency) > _SAME * frames[0].unit:
+    scale, system = np.maximum(first._solution.scale, second._solution.scale), first._system()
+    if not _share_frame(first, second):
         return False
     if isinstance(first, Orbit) and isinstance(second, Orbit):
-        # Forced orbits share their period, and may all be constant.
-        levels = (np.asarray(orbit.maximum + orbit.minimum) for orbit in (first, second))
-        if (
-            first.cycles
-            and not first._system().layout.angles
-            and not _close(*levels, scale, _SAME_SHAPE)
-        ):  # type: ignore[call-arg]
-            return False
         one, other = (np.asarray(orbit.maximum - orbit.minimum) for orbit in (first, second))
         same = abs(first.period / second.period - 1) < _SAME + 10 * (first.error + second.error)
+        if first.cycles:  # forced orbits share their period, and may all be constant
+            middles = ((orbit.maximum + orbit.minimum) / 2 for orbit in (first, second))
+            levels = [np.where(system.is_angle, 2 + np.cos(each), each) for each in middles]
+            same &= _close(levels[0], levels[1], scale, _SAME_SHAPE)
         return same and _shifts(first) == _shifts(second) and _close(one, other, scale, _SAME_SHAPE)
     if not isinstance(first, Equilibrium) or not isinstance(second, Equilibrium):
         return False
-    states, system = (np.asarray(first.state), np.asarray(second.state)), first._system()
+    states = np.asarray(first.state), np.asarray(second.state)
     if system.layout.declares:
-        one, other = (s._point.like(s._periodic, s._point.scalars) for s in (first, second))  # type: ignore[assignment]
-        states = (
-            in_phase(one, other, Metric(scale=scale), system.is_angle).samples[..., 0],
-            other.samples[..., 0],
-        )
+        mine, theirs = (s._point.like(s._periodic, s._point.scalars) for s in (first, second))
+        mine = in_phase(mine, theirs, Metric(scale=scale), system.is_angle)
+        states = np.asarray(mine.samples[..., 0]), np.asarray(theirs.samples[..., 0])
     if (np.abs(states[0] - states[1]) <= _SAME * scale).all():
         return True
     if not _close(*states, scale, _SAME):

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import Scalar
 from .._model.checks import check_count, check_tolerance
-from .._results import Orbit
+from .._results import Equilibrium, Invariant, Orbit
 from .._runtime.progress import progress_bar
 from .._status import RESULTS, Interrupted
 from .curvature import Curvature
@@ -39,9 +39,9 @@ _ENDINGS = {
 
 
 def fit(
-    orbit: Orbit,
+    orbit: Orbit | Equilibrium,
     parameters: str | Sequence[str],
-    loss: Callable[[Orbit], Scalar],
+    loss: Callable[[Any], Scalar],
     *,
     optimizer: object = None,
     bounds: Mapping[str, Any] | None = None,
@@ -56,7 +56,7 @@ def fit(
     false and a `.reason`. Ctrl-C raises `Interrupted`, whose `.partial` is the fit so far.
 
     Args:
-        orbit: Where to start. It need not be stable.
+        orbit: Where to start. It need not be stable, and may be an `Equilibrium`.
         parameters: Dotted paths of numbers, arrays or entries, such as `"weights[1]"`.
         loss: A JAX function from an `Orbit` to a scalar. `hb.losses` has the usual ones.
         optimizer: An optax optimiser. The default is a quasi-Newton method, to which the units
@@ -124,16 +124,16 @@ def fit(
     return result(*_ENDINGS[found])
 
 
-def _check_start(orbit: Orbit) -> None:
-    if not isinstance(orbit, Orbit):
+def _check_start(orbit: Invariant) -> None:
+    if not isinstance(orbit, Invariant):
         raise TypeError(
-            f"fit starts from the Orbit that find_orbit returns, not {type(orbit).__name__}."
+            f"fit starts from the Orbit that find_orbit returns, or an Equilibrium, not {type(orbit).__name__}."
         )
     untraceable = "A fit adapts its sizes as it goes, so it cannot run under jit or grad."
     orbit._check_start("orbit to start the fit from", untraceable)
 
 
-def _first_loss(loss: Callable[[Orbit], Scalar], orbit: Orbit) -> float:
+def _first_loss(loss: Callable[[Any], Scalar], orbit: Invariant) -> float:
     if not callable(loss):
         raise TypeError(f"`loss` must be a function of an Orbit, not {loss!r}.")
     value = np.asarray(returned := loss(orbit))

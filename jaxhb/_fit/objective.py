@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,8 +11,11 @@ import numpy as np
 from .._arrays import Integer, NDArray, Scalar
 from .._balance import adaptive
 from .._balance.problem import Family
+from .._continuation.walk import FACTORISATIONS
+from .._model.equations import Model
 from .._model.reduction import as_system
-from .._results import Orbit, as_result
+from .._results import Invariant, Orbit, as_result
+from .._search.find_equilibrium import find_equilibrium
 from .._search.find_orbit import find_orbit
 from .space import Space
 
@@ -25,7 +28,7 @@ class Sample(NamedTuple):
     x: np.ndarray
     value: float
     gradient: np.ndarray
-    orbit: Orbit | None
+    orbit: Invariant | None
 
     @property
     def usable(self) -> bool:
@@ -38,10 +41,10 @@ class Objective:
     every loss and every fit, and the truncation can change between two steps."""
 
     space: Space
-    loss: Callable[[Orbit], Scalar]
+    loss: Callable[[Any], Scalar]
     tol: float  # of each orbit
 
-    def __call__(self, x: np.ndarray, near: Orbit) -> Sample:
+    def __call__(self, x: np.ndarray, near: Invariant) -> Sample:
         orbit = self._solve(x, near)
         if orbit is None:
             return Sample(x, np.inf, np.full_like(x, np.nan), None)
@@ -53,12 +56,14 @@ class Objective:
             retried = self._differentiate(x, as_result(orbit.model, system, finer))
         return retried if finer and retried.usable else sample
 
-    def _solve(self, x: np.ndarray, near: Orbit) -> Orbit | None:
+    def _solve(self, x: np.ndarray, near: Invariant) -> Invariant | None:
         model = self.space.model_at(self.space.named(x))
         try:
             as_system(model, near._symmetry)
         except ValueError:  # such as a delay, made of several parameters, that is now negative
             return None
+        if not isinstance(near, Orbit):
+            return self._steady(model, near)
         solve = functools.partial(find_orbit, model, tol=self.tol, throw=False)
         # A new size costs a compilation, so none is tried in the search for an orbit that is lost.
         orbit = solve(near, harmonics=None if near._point.warp else near.harmonics)
@@ -67,9 +72,17 @@ class Objective:
         same = orbit.ok and abs(np.log(orbit.period / near.period)) < np.log(_PERIOD_JUMP)
         return orbit if same else None
 
-    def _differentiate(self, x: np.ndarray, orbit: Orbit) -> Sample:
+    def _steady(self, model: Model, near: Invariant) -> Invariant | None:
+        """By Newton's method alone, since a search could end on any other state."""
+        family, point = Family(system=as_system(model, near._symmetry), tol=self.tol), near._point
+        found = adaptive.correct(family, point, point.basis, near._solution.scale, FACTORISATIONS)
+        return None if found.code else as_result(model, family.system, found)
+
+    def _differentiate(self, x: np.ndarray, orbit: Invariant) -> Sample:
+        find: Callable = find_orbit if isinstance(orbit, Orbit) else find_equilibrium
+
         def loss(values: dict[str, NDArray]) -> tuple[Scalar, Integer]:
-            again = find_orbit(self.space.model_at(values), orbit, tol=self.tol)
+            again = find(self.space.model_at(values), orbit, tol=self.tol)
             return 1.0 * self.loss(again), again._code
 
         values = {name: np.asarray(value) for name, value in self.space.named(x).items()}

@@ -6,7 +6,6 @@ import equinox as eqx
 import numpy as np
 
 from .._arrays import Integer
-from .._results import Orbit
 from .._status import Outcome
 
 
@@ -14,7 +13,7 @@ class Fit(Outcome):
     """Where a fit ended. `.ok` says that this is a local minimum, not that the loss is small.
 
     Attributes:
-        orbit: The orbit at the fitted parameters.
+        orbit: The orbit, or the steady state, at the fitted parameters.
         parameters: The fitted values by name: floats, or arrays.
         losses: The loss at the start and after each step; the last is that of `orbit`.
         error: An estimate of the distance to the minimum, relative to each parameter's size. It
@@ -22,7 +21,7 @@ class Fit(Outcome):
         reason: Why it stopped, in words.
     """
 
-    orbit: Orbit
+    orbit: Any
     parameters: dict[str, Any]
     losses: np.ndarray
     error: float

@@ -13,7 +13,7 @@ from .._compile import compiled
 from .._model.equations import Model
 from .._model.parameters import Parameter, list_parameters
 from .._model.system import DelaySystem
-from .._results import Orbit
+from .._results import Invariant
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Space:
     units: np.ndarray
 
     @classmethod
-    def of(cls, orbit: Orbit, names: str | Iterable[str], bounds: object) -> "Space":
+    def of(cls, orbit: Invariant, names: str | Iterable[str], bounds: object) -> "Space":
         model, ranges = orbit.model, find_ranges(orbit.model, names, bounds)
         parameters = tuple(ranges)
         system = orbit._system(parameters)

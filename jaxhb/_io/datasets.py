@@ -155,7 +155,7 @@ def _fill_fit(fit: Fit, group: Group) -> None:
     group.add_parameters("fitted", fit.parameters)
     group.add("loss", "step", fit.losses)
     group.add("fit_error", "", fit.error)
-    _fill_orbit(fit.orbit, group)
+    _fill(fit.orbit, group)
 
 
 @_fill.register

@@ -244,7 +244,7 @@ class TabulatedDensity(UniformDensity):
         return (widths * xp.exp(-rates * edges[:, :-1]) * xp.where(slow, summed, parts)).sum(axis=1)
 
     def __call__(self, s: Array) -> Array:
-        def of_node(edges: Array, series: Array, s: Array) -> Array:
+        def of_node(edges: NDArray, series: NDArray, s: Array) -> Array:
             panel = jnp.searchsorted(edges[1:-1], s.mean(axis=-1), method="compare_all")
             start, width = edges[panel, None], jnp.diff(edges)[panel, None]
             x, terms = 2 * (s - start) / jnp.where(width > 0, width, 1) - 1, series[panel]
@@ -261,7 +261,7 @@ class TabulatedDensity(UniformDensity):
         return (widths * abs(self.series[..., 0])).sum(axis=1)
 
     def is_valid(self) -> Flag:
-        return UniformDensity.is_valid(self) & (abs(self.series) < np.inf).all()
+        return UniformDensity.is_valid(self) & backend(self.series).isfinite(self.series).all()
 
     def error(self) -> Scalar:
         return (self.misfit / (self.weight() + np.finfo(float).tiny)).max()

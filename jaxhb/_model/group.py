@@ -70,7 +70,7 @@ def speed_of(generator: NDArray) -> Array:
     )
 
 
-def parts_of(generator: NDArray) -> tuple[Array, Array, Array]:
+def parts_of(generator: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """(P, Q, D) in exp(a G) = 1 - P + P cos(m a) + Q sin(m a) + a D, where that holds."""
     unit = generator / speed_of(generator)
     turning = -unit @ unit

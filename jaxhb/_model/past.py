@@ -84,8 +84,8 @@ class Past:
 
     def floor(self) -> Scalar:
         """The real part of a rate below which a density's tail matters, or has no transform."""
-        floors = (density.floor() for density in self.densities)
-        return functools.reduce(jnp.maximum, floors, -np.inf)
+        floors = [density.floor() for density in self.densities]
+        return jnp.array(floors).max() if floors else -np.inf
 
     def margins(self) -> NDArray:
         """What must not be negative."""

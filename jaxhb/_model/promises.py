@@ -30,7 +30,7 @@ COMPLAINTS = {
 }
 
 
-def _relative(gaps: Array, sizes: Array) -> Array:
+def _relative(gaps: NDArray, sizes: NDArray) -> Array:
     """Both are (probe, output). A probe outside the domain of the equations says nothing."""
     known = jnp.isfinite(gaps) & jnp.isfinite(sizes)
     largest = jnp.where(known, sizes, 0).max(axis=0) + np.finfo(float).tiny
@@ -51,7 +51,7 @@ def mismatches(system: DelaySystem, states: NDArray, spread: NDArray) -> dict[st
     terms += slopes * (read - jax.vmap(graph.gather)(x))
 
     @jax.vmap
-    def outputs(x: Array, terms: Array, t: Array) -> Array:
+    def outputs(x: NDArray, terms: NDArray, t: Array) -> Array:
         return jnp.append(system.rhs(x, terms, t), system.lags(x, terms, t))
 
     usual, change = jax.linearize(lambda x, terms: outputs(x, terms, t), x, terms)
@@ -72,7 +72,9 @@ def mismatches(system: DelaySystem, states: NDArray, spread: NDArray) -> dict[st
         generator, weights = system.generator(), system.past().filter(np.zeros(1))[:, 0]
         along = group.apply(generator, x), group.apply(generator, terms, weights)
         declared = jax.vmap(system.declared_field)(x)
-        found["affine"] = _relative(declared - along[0], abs(group.apply(abs(generator), abs(x))))
+        found["affine"] = _relative(
+            declared - along[0], group.apply(jnp.abs(generator), jnp.abs(x))
+        )
         rates = usual[:, : x[0].size].reshape(x.shape)
         turned, most = (
             jnp.pad(group.apply(matrix, part, 0.0).reshape(len(x), -1), ((0, 0), (0, len(graph))))
@@ -94,7 +96,7 @@ def is_broken_near(system: DelaySystem, samples: NDArray, scale: NDArray) -> Arr
 
 @compiled
 def _anywhere(system: DelaySystem) -> dict[str, Array]:
-    def at(size: Array) -> dict[str, Array]:
+    def at(size: NDArray) -> dict[str, Array]:
         return mismatches(system, jnp.zeros((_PROBES, *system.shape)), size * np.ones(system.dim))
 
     found = jax.tree.map(jnp.max, jax.vmap(at)(np.array(_SIZES)))

@@ -93,7 +93,7 @@ def find_equilibrium(
 
     trials = [_trial(start * np.ones(system.shape), typical) for start in starts]
     known = isinstance(guess, Invariant) and layout.turns and frequency is None
-    if known and guess._point.frame.turns:
+    if known and isinstance(guess, Invariant) and guess._point.frame.turns:
         turned = trials[0].origin.in_frame(guess._point.frame.repeated(0), guess.frequency)
         trials = [
             Trial.at(turned, typical * Constant.least_scale * np.ones(system.dim), _FACTORISATIONS)

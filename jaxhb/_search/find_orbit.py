@@ -331,7 +331,7 @@ def _from_curve(search: _Search, function: Callable, period: float) -> _Found:
         raise ValueError("The function given as a guess must be finite and not constant.")
     if not system.layout.declares:
         return search.from_lap(Point.orbit(samples[..., :-1], float(period)))
-    ys = np.moveaxis(samples, -1, 0)
+    ys = np.moveaxis(np.asarray(samples), -1, 0)
     system = search.family(None if len(samples) > 1 else 0).system
     ys = ys * np.ones(system.shape)
     motion = Motion(system, hermite(times, ys, np.gradient(ys, times, axis=0)), times)

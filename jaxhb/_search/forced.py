@@ -27,7 +27,7 @@ def _unless_affine(system: DelaySystem) -> jax.Array | None:
         return system.rhs(x, system.signals(read), t), system.lags(x, read, t)
 
     def change(t: NDArray, *arguments: NDArray) -> tuple:
-        return jax.jvp(lambda *at: outputs(*at, t), arguments[:2], arguments[2:])[1]
+        return jax.jvp(lambda x, read: outputs(x, read, t), arguments[:2], arguments[2:])[1]
 
     inputs = jnp.zeros(system.shape), jnp.zeros((len(system.graph), system.dim))
     slopes = jax.make_jaxpr(change)(0.0, *inputs, *inputs).jaxpr

@@ -80,7 +80,7 @@ class Motion:
         if found := _group_angles(self.generator, ys, rates):
             angles, speeds = (each[:, None, None] for each in found)
             back = group.flow(self.generator, -angles[..., 0])
-            ys = group.apply(back, ys)
+            ys = np.asarray(group.apply(back, ys))
             rates = group.apply(back, rates, 0.0) - speeds * group.apply(self.generator, ys)
             self.signal, self.angle = hermite(ts, ys, rates), hermite(ts, angles, speeds)
             self.moved = self.moved | self.generator[:-1].any(axis=1)
@@ -107,7 +107,7 @@ class Motion:
             assert self.generator is not None
             left = angle(times) - angle(np.array([start]))
             left = left[..., 0] - self.frequency(start, end) * (times - start)[:, None]
-            return group.act(self.generator, left, self.signal(times))
+            return np.asarray(group.act(self.generator, left, self.signal(times)))
 
         return signal
 

@@ -131,7 +131,7 @@ def at_end(family: Family, motion: Motion, start: float, end: float) -> tuple[fl
 
 def _simulated(family: Family, state: NDArray) -> tuple[float, Solution] | None:
     """The state near where a simulation has got to, or `None` if it stops turning."""
-    system, steps, next_look, farthest = family.system, 0, 0, 0.0
+    system, steps, next_look, farthest = family.system, 0, 0.0, 0.0
     generator, last = np.asarray(declared(system)[1]), None
     for stretch in stretches(system, np.asarray(state), rtol=1e-6):
         moved = np.abs(group.apply(generator, stretch.ys)).max(axis=(1, 2))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import NDArray
 from .tape import ROUNDING, numerics, put, take
 
 BUDGET = 1024
@@ -44,7 +45,7 @@ class Breakpoints(eqx.Module):
     def first(
         cls,
         jumps: Float[Array, " jumps"],
-        delays: Float[Array, " delays"],
+        delays: Float[NDArray, " delays"],
         order: int,
         spare: int,
         slopes: tuple[int, ...],
@@ -69,17 +70,17 @@ class Breakpoints(eqx.Module):
     def _slot(self, index: Array) -> Array:
         return index if self.lasting is None else index % len(self.times)
 
-    def _arrivals(self, delays: Array) -> Array:
+    def _arrivals(self, delays: NDArray) -> Array:
         return jnp.where(delays > 0, take(self.times, self._slot(self.awaited)) + delays, jnp.inf)
 
-    def next_after(self, t: Array, delays: Array, rates: Array | None) -> Array:
-        """If the delays change at these `rates`, successive steps close in as Newton's method does."""
+    def next_after(self, t: Array, delays: NDArray, rates: NDArray | None) -> Array:
+        """If the delays change at these `rates`, steps close in on it as Newton's method does."""
         arrivals = self._arrivals(delays)
         if rates is not None:
             arrivals += jnp.where(arrivals < jnp.inf, arrivals - t, 0) * (rates / (1 - rates))
         return jnp.where(arrivals > t, arrivals, jnp.inf).min(initial=jnp.inf)
 
-    def reach(self, t: Array, delays: Array, switched: Array) -> "Breakpoints":
+    def reach(self, t: Array, delays: NDArray, switched: Array) -> "Breakpoints":
         """Passes the marks that have arrived by `t`, and marks `t` if they live on.
 
         It is marked anew if the right-hand side has just `switched`.

@@ -151,7 +151,7 @@ def _linear_step(
 
     passed = (past.jumps[:, None] <= terms.sides[:, None]).sum(axis=1)
     jumping = passed[0] < passed[1]
-    jolts = _jolts(system, t0, y0, *terms.delayed[:2], jumping | terms.kinked)
+    jolts = _jolts(system, t0, y0, terms.delayed[0], terms.delayed[1], jumping | terms.kinked)
     d_sources = jumping * d_jumps[jnp.minimum(passed[0], len(d_jumps) - 1)] + terms.kink_shifts
     d_y += system.graph.scatter(jolts * (varied.past_change.lags + d_sources)[:, None])
 
@@ -234,7 +234,9 @@ class _Probed(Linearised[DelaySystem]):
 
     def rhs(self, x: State, delayed: Delayed, t: Scalar = 0.0) -> State:
         primals, tangents = zip(jnp.split(x, 2, 1), jnp.split(delayed, 2, 1), strict=True)
-        return jnp.concatenate(jax.jvp(lambda *a: self.model.rhs(*a, t), primals, tangents), axis=1)
+        return jnp.concatenate(
+            jax.jvp(lambda x, read: self.model.rhs(x, read, t), primals, tangents), axis=1
+        )
 
 
 def _with_probe(

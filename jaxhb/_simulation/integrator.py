@@ -106,7 +106,8 @@ def _end_of_step(reader: Reader, tape: Tape, now: Progress, t1: Array) -> Array:
     # With no time scale to go by, the first try is the longest allowed, and errors shrink it.
     step = jnp.where(now.step > 0, now.step, jnp.minimum(t1, _FIRST_TRY))
     end = jnp.minimum(now.t + step, reader.horizon(tape, now.place, now.t))
-    stop = jnp.minimum(now.breakpoints.next_after(now.t, reader.lags(now.place), now.place.rates), t1)
+    stop = now.breakpoints.next_after(now.t, reader.lags(now.place), now.place.rates)
+    stop = jnp.minimum(stop, t1)
     stop = jnp.where(stop > t1 * (1 - ROUNDING), t1, stop)
     # Stretching a step a little is better than leaving a sliver before the stop.
     return jnp.where(end + 0.02 * (end - now.t) >= stop, stop, end)

@@ -128,7 +128,7 @@ def perturbed(
 
 def _along(terms: Terms, tape: Tape, times: NDArray) -> tuple[NDArray, NDArray]:
     lookup = lookup_in(tape, tape.count - 1)
-    return jax.lax.map(lambda row: terms(*row, lookup), (times, tape(times)))
+    return jax.lax.map(lambda row: terms(row[0], row[1], lookup), (times, tape(times)))
 
 
 @compiled

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import NDArray
+from .._arrays import Flag, NDArray
 from .._model.system import DelaySystem
 from .._status import RESULTS, first_fault
 from .lookup import Terms, guess, lookup_in, piece_at
@@ -115,8 +115,8 @@ class Searching(Reader):
             past, lags=lags.min(axis=0) + ROUNDING * end * (lags.min(axis=0) < 0)
         ).is_causal()
         earliest = (times[:, None] - lags).min() + 4 * ROUNDING * (end + reach)
-        faults = [
-            (RESULTS.invalid_delay, ~causal),
+        faults: list[tuple[RESULTS, Flag]] = [
+            (RESULTS.invalid_delay, jnp.logical_not(causal)),
             (RESULTS.delay_too_long, earliest < tape.edges[0]),
         ]
         latest = end if layout.depth or layout.averages else end - past.lags.min()

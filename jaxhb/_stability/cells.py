@@ -88,12 +88,14 @@ def lagrange_tables() -> tuple[np.ndarray, np.ndarray]:
     return nodes, series
 
 
-def chebyshev_terms(shifts: Array) -> Array:
+def chebyshev_terms(shifts: NDArray) -> Array:
     """Those in which a projection is expanded, along a new first axis."""
-    x = 2 * shifts - 1
+    x = 2 * jnp.asarray(shifts) - 1
     return lax.scan(lambda t, _: ((t[1], 2 * x * t[1] - t[0]), t[0]), (x**0, x), length=_TERMS)[1]
 
 
-def projections(scheme: Scheme, shifts: Float[Array, " terms"]) -> Float[Array, "terms 2 from to"]:
+def projections(
+    scheme: Scheme, shifts: Float[NDArray, " terms"]
+) -> Float[Array, "terms 2 from to"]:
     """Maps a cell and its predecessor (first) to that cell delayed by a fraction of its width."""
     return jnp.tensordot(chebyshev_terms(shifts), scheme.projection, (0, 0))

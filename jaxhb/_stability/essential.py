@@ -1,7 +1,7 @@
 """The essential spectrum of a neutral equation, towards which its fast exponents crowd.
 
 At high frequency only the derivatives matter, and y' = sum over e of N_e(t) y'(t - tau_e). With one
-such term the bound is the growth rate of the product of the N along t, t - tau, t - 2 tau and so on.
+such term the bound is the growth rate of the product of the N at t, t - tau, t - 2 tau and so on.
 With several it is the c at which the sum of max |N_e| exp(-c tau_e) has spectral radius 1, which
 holds however the delays are perturbed.
 

@@ -114,7 +114,7 @@ class Monodromy(abc.ABC):
         """The operator of one subspace for every lane, or of a subspace for each."""
 
     def balanced(self) -> Self:
-        """With the same eigenvalues, and better conditioned; but it may not serve for derivatives."""
+        """With the same eigenvalues, better conditioned. It may not serve for derivatives."""
         return self
 
     @staticmethod

@@ -73,8 +73,10 @@ class ShiftMonodromy(Monodromy):
         elif weights is not None:
             weighted = jnp.tile(weights, phases)[:, None, None, None] * remote.projections
             remote = Terms(remote.lags, weighted, remote.jacobians[..., :1, :])
+        common = cls.common(equation, scheme, tol, mesh, lags.max(initial=0))
+        common["graph"] = graph  # less the edges, if they are lumped
         return cls(
-            **cls.common(equation, scheme, tol, mesh, lags.max(initial=0)) | {"graph": graph},
+            **common,
             local=local,
             remote=remote,
             lump=lump,

@@ -122,11 +122,11 @@ class StencilMonodromy(Monodromy):
             own = inner[:, terms[places]] if inner is not None and mapped else None
             stencils.append(Stencil(rows, ages, matrices, jacobians, own))
         # The history is weighted as a fading memory, or an old, huge past would swamp the rest.
-        ages = width * np.arange(mesh.history)[::-1]
+        since = width * np.arange(mesh.history)[::-1]
         recent = jnp.maximum(
             past.longest(), 2 * equation.time_unit / equation.graph.symmetry.phases
         )
-        fading = jnp.exp(jnp.maximum(past.floor(), -1e30) * jnp.maximum(ages - recent, 0))
+        fading = jnp.exp(jnp.maximum(past.floor(), -1e30) * jnp.maximum(since - recent, 0))
         return cls(
             **cls.common(equation, scheme, tol, mesh, past.span() / width + bool(past.slopes)),
             importance=lax.stop_gradient(jnp.maximum(fading, LEAST_IMPORTANCE))[
@@ -152,7 +152,7 @@ class StencilMonodromy(Monodromy):
         # Axes: cell, node, to component, to point, from component, from point, lane.
         instant = self.instant.swapaxes(3, 4)[..., None] * np.eye(POINTS)[:, None]
         slope = np.eye(dim)[:, None, :, None] * self.scheme.slope[:, None]
-        matrices = (slope - instant)[..., None] * jnp.ones(lanes, characters.dtype)
+        matrices = jnp.asarray(slope - instant)[..., None] * jnp.ones(lanes, characters.dtype)
         for stencil in self.stencils:
             blocks = jnp.einsum("cnijt,cnft->cnitjf", stencil.jacobians, stencil.inside)
             if stencil.inner is not None:

@@ -95,7 +95,7 @@ def model_facts(model: Model, grid: Grid) -> list[Fact]:
 def _identity(orbit: Invariant, grid: Grid, tol: float) -> list[Fact]:
     first = [orbit.period, orbit.amplitude] if isinstance(orbit, Orbit) else _significant(orbit)
     if orbit._point.frame.turns:
-        first = np.append(first, orbit.frequency)
+        first = [*first, orbit.frequency]
     parameters, equations = model_facts(orbit.model, grid)
     names = [parameter.name for parameter in grid.parameters]
     return [
