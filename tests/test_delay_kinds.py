@@ -243,14 +243,14 @@ def test_a_lag_may_start_at_zero_grow_without_bound_and_reach_back():
 
 
 def test_a_lag_that_turns_negative_is_a_status():
-    model = kinds.StateDependent(swing=-3.0)
+    model = kinds.StateDependent(a=-1.0, swing=-1.0, tau=0.5)
     assert hb.simulate(model, 0.2, 50.0, throw=False).result == hb.RESULTS.invalid_delay
     assert hb.find_orbit(model, 0.2, throw=False).result == hb.RESULTS.invalid_delay
 
 
 @slow
 def test_a_lag_that_does_not_move_gives_the_plain_model():
-    ring, rigid = hb.models.rate_ring(4), kinds.plastic_ring(plasticity=0.0)
+    ring, rigid = hb.models.rate_ring(), kinds.plastic_ring(7, plasticity=0.0)
     for wave in (0, 1):
         plain = hb.find_orbit(ring, wave=wave)
         spectra = (hb.floquet(each).leading for each in (plain, hb.find_orbit(rigid, plain)))
@@ -268,7 +268,7 @@ class Remembering(kinds.Plastic):
 @slow
 @pytest.mark.parametrize("wave", [0, 1])
 def test_plastic_edges_on_a_ring_and_on_its_network(wave):
-    rate = hb.models.rate_ring(3, 1.4)
+    rate = hb.models.rate_ring()
     ring = hb.Ring(Remembering(beta=10.0, w=rate.node.w), rate.weights, rate.tau_inter)
     orbit = hb.find_orbit(ring, hb.find_orbit(rate, wave=wave))
     whole = hb.find_orbit(ring.to_network(), orbit)
@@ -284,4 +284,4 @@ def test_kinds_combine():
     times, histories = np.arange(5.0), [hb.perturb(orbit, size=size) for size in (1e-4, -1e-4)]
     runs = [hb.simulate(orbit.model, each, 4.0, ts=times, rtol=1e-10).ys for each in histories]
     assert (runs[0] + runs[1]) / 2 == pytest.approx(orbit(times), abs=1e-6)
-    assert runs[0] - runs[1] == pytest.approx(histories[0](times) - histories[1](times), abs=1e-7)
+    assert np.abs(runs[0] - runs[1] - histories[0](times) + histories[1](times)).max() < 1e-7

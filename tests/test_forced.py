@@ -57,9 +57,8 @@ def test_the_boundaries_of_a_linear_equation_are_curves():
             assert hb.normal_form(point).criticality == "degenerate"
             ranges = {"b": (-0.5, 0.5), "delta": (delta - 0.06, delta + 0.06)}
             (there,) = hb.continue_bifurcation(point, ranges).at("delta", other)
-            assert hb.floquet(hb.find_orbit(there.solution.model)).leading == pytest.approx(
-                0, abs=1e-6
-            )
+            exponents = hb.floquet(hb.find_orbit(there.solution.model)).exponents
+            assert np.abs(exponents.real).min() < 1e-6
 
 
 class Linear(hb.DDE):

@@ -181,7 +181,7 @@ def test_a_symmetry_combines_with_every_kind_of_delay():
     times, histories = np.arange(5.0), [hb.perturb(wave, size=size) for size in (1e-4, -1e-4)]
     runs = [hb.simulate(wave.model, each, 4.0, ts=times, rtol=1e-10).ys for each in histories]
     assert (runs[0] + runs[1]) / 2 == pytest.approx(wave(times), abs=1e-6)
-    assert runs[0] - runs[1] == pytest.approx(histories[0](times) - histories[1](times), abs=1e-7)
+    assert np.abs(runs[0] - runs[1] - histories[0](times) + histories[1](times)).max() < 1e-7
 
 
 def test_false_declarations_are_refused():

@@ -47,6 +47,7 @@ _RESCALINGS = 12  # tries at the size of what is born, of which nothing is known
 _RETRIES = 0.1, 10.0  # factors on that size after a failure, in a first search and a second
 _SAME_EXPONENT = 1e-3  # per period
 _MOST_EXPONENTS = 64
+_NOISE = 1e-12  # of an eigenfunction
 _TURNED = 1e-3  # of the generator: less is the error of an eigenvector that it leaves alone
 
 
@@ -166,6 +167,9 @@ def new_branch(
         if abs(exponent - crossing.value) * period < _SAME_EXPONENT or count > _MOST_EXPONENTS:
             break
         count *= 3
+    # A component's scale may be far off, and steps along it would then magnify noise in the others.
+    shares = np.abs(z).max(axis=(0, 2)) / parent._solution.scale
+    z = z * (shares > _NOISE * shares.max())[:, None]
     if shift is not None:
         z = z[0] * (symmetry.copies(mode)[1] * np.exp(1j * shift)).real[:, None, None]
     if crossing.kind == "hopf" and (turned := _turned(parent, z[..., 0], exponent.imag)):

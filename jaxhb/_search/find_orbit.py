@@ -198,8 +198,8 @@ class _Search:
             )
             solution = adaptive.solve(family, guess, guess.basis, scale, factorisations)
         if guess.frame.cycles and (zero := forced.without_noise(solution, guess)):
-            exact = self.solve(family, zero.warped(None, Fourier.of(fourier.HARMONICS[0])), None)
-            solution = exact.solution if exact.solution.found else solution
+            exact = adaptive.correct(family, zero, self.basis or zero.basis)
+            solution = solution if exact.code else exact
         return _Found(solution, family.system)
 
     def from_state(self, state: NDArray, cycles: int = 1) -> _Found:

@@ -10,7 +10,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from .._arrays import NDArray
 from .._balance import fourier
-from .._balance.basis import magnitude
+from .._balance.basis import Fourier, magnitude
 from .._balance.frame import Frame
 from .._balance.point import Point
 from .._balance.solution import Solution
@@ -63,11 +63,8 @@ def without_noise(solution: Solution, guess: Point) -> Point | None:
     """The zero solution itself, if that is what was found."""
     sizes = magnitude(solution.point.samples)
     vanished = (sizes <= _VANISHED * np.maximum(solution.scale, magnitude(guess.samples))).all()
-    return (
-        solution.point.like(0 * solution.point.samples, solution.point.scalars)
-        if vanished and sizes.any()
-        else None
-    )
+    zero = solution.point.like(0 * solution.point.samples, solution.point.scalars)
+    return zero.warped(None, Fourier.of(fourier.HARMONICS[0])) if vanished and sizes.any() else None
 
 
 def with_cycles(system: DelaySystem, orbit: Point, cycles: int) -> Iterator[Point]:

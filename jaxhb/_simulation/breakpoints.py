@@ -2,7 +2,7 @@
 
 A discontinuity at s returns at s + tau, one derivative smoother. Each one is a *mark*, and each
 term waits for the next mark to reach it, so equal sums of delays merge and work goes per term.
-Through a delayed derivative it returns no smoother, so such marks live for ever, in a ring buffer.
+Through a delayed derivative it returns no smoother, so the sharpest marks live on, in a ring buffer.
 """
 
 import functools
@@ -88,7 +88,7 @@ class Breakpoints(eqx.Module):
         arrived = self._arrivals(delays) <= t + ROUNDING / 2 * (t + delays)
         lives, held = take(self.lives, self._slot(self.awaited)), self.count
         if self.lasting is not None:
-            lives += self.lasting
+            lives += self.lasting & (lives == self.generations)
             held -= jnp.where(delays > 0, self.awaited, held).min()
         lives = jnp.where(arrived, lives, 0).max(initial=0) - 1
         lives = jnp.where(switched, self.generations, lives)

@@ -87,7 +87,7 @@ def _constant(state: Any, span: Any) -> Tape:
 
 
 def constant_past(state: Any, span: Any, system: DelaySystem) -> History:
-    tape = _constant(state, span * (_FAR_BACK if system.layout.depth else 1))
+    tape = _constant(state, (span + (span == 0)) * _FAR_BACK if system.layout.depth else span)
     return History(tape, state, np.full(JUMPS, np.inf), np.True_)
 
 

@@ -27,6 +27,7 @@ from .tolerance import TINY, Tolerance, rounding_of_rates, sized
 MAX_PASSES = 8
 _HUGE = 1e150
 _FIRST_TRY = 1e30  # longer than any model's time scale, and still far from overflow
+_FEW_GENERATIONS = 3
 _MOST_TURN = 1.0  # radians of an angle in a step, so that the steps show its rotation
 _STALLING = 1e-9  # of the time so far
 
@@ -62,6 +63,8 @@ def begin(system: DelaySystem, history: History, method: Method, spare: int = 0)
     sizes = xp.where(written[:, None, None], xp.abs(tape.coefficients[:, :, 0]), 0)
     span = xp.asarray(xp.maximum(past.span(SHALLOW), lags.max(initial=0)))
     valid = (xp.isfinite(lags) & (lags >= 0)).all() & (bool(system.layout.depth) | past.is_causal())
+    # Moving and lasting marks are dear, so smoother ones are left to the step-size control.
+    order = _FEW_GENERATIONS - 1 if system.layout.depth or past.slopes else method.order
     code = xp.where(history.fitted, RESULTS.successful, RESULTS.too_many_steps)
     return Progress(
         t=xp.zeros(()),
@@ -71,7 +74,7 @@ def begin(system: DelaySystem, history: History, method: Method, spare: int = 0)
         place=first_place(system, tape, lags, span),
         peak=xp.maximum(sizes.max(axis=(0, 1)), xp.abs(history.start).max(axis=0)),
         noise=xp.zeros(history.start.shape[1]),
-        breakpoints=Breakpoints.first(history.jumps, lags, method.order, spare, past.slopes),
+        breakpoints=Breakpoints.first(history.jumps, lags, order, spare, past.slopes),
         code=xp.where(valid, code, RESULTS.invalid_delay).astype(int),
     )
 

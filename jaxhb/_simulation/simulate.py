@@ -31,7 +31,7 @@ _HISTORY_PIECES = 2048
 _LEAST_RTOL = 1e-14
 _MOST_PARTS, _TRACED_PARTS = 64, 3  # of each panel of a density
 _HAIR = 1e-9
-_MOST_WIDENINGS = 3  # of a history that a varying lag has outrun
+_WIDENING, _MOST_WIDENINGS = 4.0, 4  # of a history that a varying lag has outrun
 
 
 class Simulation(Outcome):
@@ -135,7 +135,7 @@ def simulate(
         max_steps = check_count(max_steps, "max_steps")
     terms = len(system.graph)
     check_memory(300 * terms * (system.dim + 1), f"A step over {terms} edges", "Drop weak edges.")
-    for past in _histories(system, history, shape, rtol, max_steps):
+    for past in _histories(system, history, shape, t1, rtol, max_steps):
         tolerance = Tolerance.of(system, past.start, rtol, atol)
         traced = is_staged() or is_traced(system, past, tolerance, t1)
         solve = _solve_traced if traced else _solve
@@ -163,7 +163,12 @@ def simulate(
 
 
 def _histories(
-    system: DelaySystem, history: Any, shape: tuple[int, ...], rtol: float, max_steps: int | None
+    system: DelaySystem,
+    history: Any,
+    shape: tuple[int, ...],
+    t1: Any,
+    rtol: float,
+    max_steps: int | None,
 ) -> Iterator[History]:
     """As much as the terms read at first, and then more, for a lag that reaches further back."""
     earlier, varies = history if isinstance(history, Simulation) else None, system.layout.depth
@@ -173,16 +178,18 @@ def _histories(
     if earlier is not None:
         covered = earlier.end - earlier._tape.edges[0]
         _check_covers(covered, span * (not varies))
+    if varies:  # a lag that starts at zero has no scale of its own
+        xp = numerics(span, t1)
+        span = xp.where(
+            span > 0,
+            span * (2 if is_traced(span) else 1 + _HAIR),
+            jax.lax.stop_gradient(t1) / _WIDENING**2,
+        )
     for widenings in range(1 + _MOST_WIDENINGS * bool(varies)):
-        wider = (
-            span
-            * (1 + _HAIR * bool(varies))
-            * 4.0 ** (widenings + bool(varies and is_traced(span)) / 2)
-        )
+        wider = span * _WIDENING**widenings
         wider = wider if earlier is None else numerics(wider, covered).minimum(wider, covered)
-        yield as_past(
-            system, history, shape, wider, rtol, max(_HISTORY_PIECES, (max_steps or 0) // 8)
-        )
+        pieces = max(_HISTORY_PIECES, (max_steps or 0) // 8)
+        yield as_past(system, history, shape, wider, rtol, pieces)
 
 
 def check_finished(simulation: Simulation, verb: str) -> None:

@@ -21,7 +21,7 @@ from .solver import (
 )
 
 _SMALL = 1e-4  # a multiplier below this that no refinement resolves is reported as a bound
-_PROGRESS = 10  # the factor by which a refinement must lower the error to count as helping
+_PROGRESS = 5  # the factor by which a refinement must lower the error. A jump in A or B allows 8
 _AMPLIFIED = 1e5  # once more cells have failed, the orbit's error is suspect at this share of `tol`
 _ORBIT_TOL = 1e-7
 

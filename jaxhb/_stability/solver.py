@@ -41,6 +41,7 @@ from .stencils import StencilMonodromy
 RADIANS_PER_CELL = 6.0  # any more, and the scheme could damp an unstable oscillation out of sight
 _BATCH_BYTES = 2**29  # for the Krylov bases of the subspaces that advance together
 _SAMPLES_PER_CELL = 16  # of forced coefficients, so that their harmonics err as little as cells
+_COARSER = 6
 _CPU_LANES = 4  # more are no faster, and all go on until the slowest has converged
 _SAME, _SPLIT = 1e-6, 1e-9  # relative gaps between copies: the most, and what rounding may leave
 _PERIODS = 1.0, 20.0  # for these `tol` is absolute. In other units it would be too hard or too easy
@@ -182,7 +183,9 @@ def _both_equations(system: DelaySystem, solution: Approximation, samples: int) 
     improved = functools.partial(improved_equation, system, solution)
     if not solution.point.frame.cycles:
         return jax.vmap(functools.partial(improved, samples))(np.array([1.0, 0.0]))
-    pair = improved(samples), improved(samples // 2, 0.0).resampled(samples)
+    # Where a coefficient jumps, errors fall slowly, so the worse one must be much the coarser.
+    coarse = improved(max(samples // _COARSER, solution.point.basis.size), 0.0)
+    pair = improved(samples), coarse.resampled(samples)
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *pair)
 
 
@@ -325,7 +328,7 @@ def _exponents(
         values=symmetry.by_mode(exponents),
         raw=symmetry.by_mode(jnp.where(errors == jnp.inf, -jnp.inf, raw)),
         errors=symmetry.by_mode(errors),
-        bound=symmetry.by_mode(bound),
+        bound=jnp.maximum(symmetry.by_mode(bound), essential),
         code=code,
         defect=main.defect[0] * symmetry.phases / goal.period,
         converged=converged.all(),
