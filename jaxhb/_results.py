@@ -207,7 +207,10 @@ class Orbit(Invariant):
 
     @property
     def amplitude(self) -> Scalar:
-        """The range, maximum less minimum, of the first component; the largest over the nodes."""
+        """The range, maximum less minimum, of the first component; the largest over the nodes.
+
+        If a symmetry rotates that component, it is the range of its envelope, such as |E|.
+        """
         return amplitude_of(self._point)
 
     @property
@@ -286,9 +289,24 @@ class Equilibrium(Invariant):
         return self._describe("Equilibrium", "state " + " ".join(state.split()))
 
 
+def _range(samples: NDArray) -> NDArray:
+    return fourier.maximum(samples) + fourier.maximum(-samples)
+
+
 def amplitude_of(point: Point) -> Scalar:
-    first = point.samples[..., 0, :]
-    return (fourier.maximum(first) + fourier.maximum(-first)).max(axis=-1)
+    ranges, generator = _range(point.samples[..., 0, :]), point.frame.generator
+    if generator is None:
+        return ranges.max(axis=-1)
+    # The angle of the frame is arbitrary, but the envelope of a component that it turns is not.
+    xp, rows = backend(point.samples), [generator[..., :1, :]]
+    rows += [rows[0] @ generator, rows[0] @ generator @ generator]
+    square = -(rows[2] * rows[0]).sum(axis=-1) / ((rows[0] ** 2).sum(axis=-1) + np.finfo(float).tiny)
+    turns, fine = square > 0, fourier.resample(point.samples, 2 * point.basis.size)
+    square = xp.where(turns, square, 1)[..., None]
+    sine, cosine = ((r[..., :-1, None] * fine).sum(axis=-2) + r[..., -1:] for r in rows[:2])
+    squares = xp.where(turns[..., None], sine**2 / square + (cosine / square) ** 2, 1 + fine[..., 0, :] ** 2)
+    envelopes = fourier.maximum(squares) ** 0.5 - xp.abs(fourier.maximum(-squares)) ** 0.5
+    return xp.where(turns, envelopes, ranges).max(axis=-1)
 
 
 def as_result(

@@ -74,6 +74,7 @@ def test_a_close_guess_or_a_frequency_gives_an_unstable_mode():
     close = hb.find_equilibrium(model, [0, known["amplitude"], known["n"]])
     told = hb.find_equilibrium(model, [0.3, 0, 0], frequency=0.02)
     assert [close.frequency, told.frequency] == pytest.approx([known["frequency"]] * 2, rel=1e-8)
+    assert hb.find_equilibrium(LangKobayashi()).frequency != 0
     dark = hb.find_equilibrium(model, [0, 0, 0])
     assert dark.frequency == 0 and dark.state == pytest.approx([0, 0, 0.1])
 

@@ -33,7 +33,7 @@ _MOST_STEPS, _MOST_WORK = 30_000, 1e7  # steps; steps times terms
 _DIED = 1e-3  # of how far the symmetry once moved the state
 
 
-def drive(system: DelaySystem, point: Point, frequency: Scalar) -> tuple[NDArray, NDArray]:
+def _drive(system: DelaySystem, point: Point, frequency: Scalar) -> tuple[NDArray, NDArray]:
     """The frequency at which the equations would turn the profile, and what else they would do."""
     slide, point = along_group(point), point.in_frame(point.frame, frequency)
     sizes = (magnitude(slide) + magnitude(point.samples) + np.finfo(float).tiny ** 0.25)[:, None]
@@ -44,7 +44,7 @@ def drive(system: DelaySystem, point: Point, frequency: Scalar) -> tuple[NDArray
 
 @compiled
 def _drives(system: DelaySystem, point: Point, frequencies: NDArray) -> tuple[NDArray, NDArray]:
-    return jax.lax.map(lambda each: drive(system, point, each), frequencies)
+    return jax.lax.map(lambda each: _drive(system, point, each), frequencies)
 
 
 def frequencies(system: DelaySystem, point: Point) -> np.ndarray:
@@ -124,11 +124,6 @@ def _near(family: Family, state: NDArray, frequency: float | None) -> list[tuple
     return sorted(found, key=lambda pair: pair[0])
 
 
-def at_end(family: Family, motion: Motion, start: float, end: float) -> tuple[float, Solution]:
-    state = motion.signal(np.array([end]))[0]
-    return _solve(family, motion.framed(Point.steady(state), start, end))
-
-
 def _simulated(family: Family, state: NDArray) -> tuple[float, Solution] | None:
     """The state near where a simulation has got to, or `None` if it stops turning."""
     system, steps, next_look, farthest = family.system, 0, 0.0, 0.0
@@ -136,16 +131,17 @@ def _simulated(family: Family, state: NDArray) -> tuple[float, Solution] | None:
     for stretch in stretches(system, np.asarray(state), rtol=1e-6):
         moved = np.abs(group.apply(generator, stretch.ys)).max(axis=(1, 2))
         farthest, steps = max(farthest, moved.max(initial=0)), steps + len(moved)
-        if len(moved) < 2 or not moved[-1] > _DIED * farthest:
-            return last if len(moved) < 2 else None
-        if steps >= next_look or stretch.result:
-            motion = Motion(system, hermite(*stretch[:3]), stretch.ts)
-            last, next_look = (
-                at_end(family, motion, *stretch.ts[[len(moved) // 2 - 1, -1]]),
-                1.5 * steps,
+        enough = steps > min(_MOST_STEPS, _MOST_WORK / (len(system.graph) + 1))
+        if len(moved) > 1 and not moved[-1] > _DIED * farthest:
+            last = None  # it may come back, as a laser does after its first pulse
+        elif len(moved) > 1 and (steps >= next_look or stretch.result or enough):
+            motion, next_look = Motion(system, hermite(*stretch[:3]), stretch.ts), 1.5 * steps
+            start, end = stretch.ts[[len(moved) // 2 - 1, -1]]
+            last = _solve(
+                family, motion.framed(Point.steady(motion.signal(end[None])[0]), start, end)
             )
-            if last[0] < _REACHED or steps > min(_MOST_STEPS, _MOST_WORK / (len(system.graph) + 1)):
-                break
+        if enough or (last and last[0] < _REACHED):
+            break
     return last
 
 

@@ -143,4 +143,4 @@ def first_place(system: DelaySystem, tape: Tape, lags: NDArray, span: NDArray) -
         tape.edges, -(lags if system.layout.is_plain else span[None]), side="left"
     )
     cursors = xp.clip(cursors.astype(int) - 1, 0, tape.count - 1)
-    return Place(cursors) if system.layout.is_plain else Place(cursors, lags, span, 0 * lags)
+    return Place(cursors) if system.layout.is_plain else Place(0 * cursors, lags, span, 0 * lags)
