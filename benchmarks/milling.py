@@ -58,7 +58,8 @@ def measure():
     )
     ours = (chart.leading[..., 0] * chart.period).values[*places]
     exact = np.array([KINDS["milling_growth"](*point) for point in points])
-    assert (error := np.abs(ours - exact).max()) <= TOL, f"The chart is off by {error:.1e}."
+    error = np.abs(ours - exact).max()
+    assert error <= TOL, f"The chart is off by {error:.1e}."
     for steps in (round(40 * 1.2**power) for power in itertools.count()):
         cutting = mean_cutting(steps)
         seconds, peer = timed(lambda c=cutting: [semi_discretised(*point, c) for point in points])

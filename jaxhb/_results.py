@@ -300,11 +300,15 @@ def amplitude_of(point: Point) -> Scalar:
     # The angle of the frame is arbitrary, but the envelope of a component that it turns is not.
     xp, rows = backend(point.samples), [generator[..., :1, :]]
     rows += [rows[0] @ generator, rows[0] @ generator @ generator]
-    square = -(rows[2] * rows[0]).sum(axis=-1) / ((rows[0] ** 2).sum(axis=-1) + np.finfo(float).tiny)
+    square = -(rows[2] * rows[0]).sum(axis=-1) / (
+        (rows[0] ** 2).sum(axis=-1) + np.finfo(float).tiny
+    )
     turns, fine = square > 0, fourier.resample(point.samples, 2 * point.basis.size)
     square = xp.where(turns, square, 1)[..., None]
     sine, cosine = ((r[..., :-1, None] * fine).sum(axis=-2) + r[..., -1:] for r in rows[:2])
-    squares = xp.where(turns[..., None], sine**2 / square + (cosine / square) ** 2, 1 + fine[..., 0, :] ** 2)
+    squares = xp.where(
+        turns[..., None], sine**2 / square + (cosine / square) ** 2, 1 + fine[..., 0, :] ** 2
+    )
     envelopes = fourier.maximum(squares) ** 0.5 - xp.abs(fourier.maximum(-squares)) ** 0.5
     return xp.where(turns, envelopes, ranges).max(axis=-1)
 

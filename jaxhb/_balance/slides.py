@@ -100,7 +100,9 @@ def in_phase(point: Point, other: Point, metric: Metric, is_angle: np.ndarray) -
             slide, generator = point.like(along_group(point)), np.asarray(point.frame.generator)
             gap = point.like(target.samples - wrapped(point).samples)
             angle = metric.inner(gap, slide) / metric.inner(slide, slide)
-            angle /= max(1, abs(angle * np.linalg.eigvals(generator)).max())  # a radian at most
+            angle /= max(
+                1, abs(angle) * np.abs(np.linalg.eigvals(generator)).max()
+            )  # a radian at most
             samples = group.act(generator, angle, point.samples.swapaxes(1, 2)).swapaxes(1, 2)
             point = point.like(samples, point.scalars)
         return wrapped(point)

@@ -167,9 +167,6 @@ def new_branch(
         if abs(exponent - crossing.value) * period < _SAME_EXPONENT or count > _MOST_EXPONENTS:
             break
         count *= 3
-    # A component's scale may be far off, and steps along it would then magnify noise in the others.
-    shares = np.abs(z).max(axis=(0, 2)) / parent._solution.scale
-    z = z * (shares > _NOISE * shares.max())[:, None]
     if shift is not None:
         z = z[0] * (symmetry.copies(mode)[1] * np.exp(1j * shift)).real[:, None, None]
     if crossing.kind == "hopf" and (turned := _turned(parent, z[..., 0], exponent.imag)):
@@ -199,10 +196,14 @@ def new_branch(
         origin = origin.on(Fourier.of(fourier.round_up(needed)))
     origin = origin.framed_as(point, laps).with_values(values)
     direction = origin.like(fourier.resample(swing, origin.basis.size))
-    if laps > 1 or not keeps_symmetry:
-        return NewBranch(origin, direction, symmetry)
-    direction = without_slides(direction, origin, Metric(scale=np.asarray(parent._solution.scale)))
-    return NewBranch(origin, direction, symmetry, tangent and tangent.onto(origin))
+    scale, crosses = np.asarray(parent._solution.scale), laps == 1 and keeps_symmetry
+    direction = without_slides(direction, origin, Metric(scale=scale)) if crosses else direction
+    # A component's scale may be far off, and steps along it would then magnify noise in the others.
+    shares = magnitude(direction.samples) / scale
+    direction = origin.like(direction.samples * (shares > _NOISE * shares.max())[:, None])
+    return NewBranch(
+        origin, direction, symmetry, tangent.onto(origin) if tangent and crosses else None
+    )
 
 
 def _turned(rest: Invariant, shape: np.ndarray, frequency: float) -> Point | None:

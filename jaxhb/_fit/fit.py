@@ -127,7 +127,8 @@ def fit(
 def _check_start(orbit: Invariant) -> None:
     if not isinstance(orbit, Invariant):
         raise TypeError(
-            f"fit starts from the Orbit that find_orbit returns, or an Equilibrium, not {type(orbit).__name__}."
+            "fit starts from the Orbit that find_orbit returns, or an Equilibrium, not "
+            f"{type(orbit).__name__}."
         )
     untraceable = "A fit adapts its sizes as it goes, so it cannot run under jit or grad."
     orbit._check_start("orbit to start the fit from", untraceable)

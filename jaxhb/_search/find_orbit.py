@@ -1,22 +1,17 @@
 """`find_orbit`: from each kind of guess to a solved orbit."""
 
-import dataclasses
 import functools
 import numbers
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import NDArray, is_transformed, to_host
-from .._balance import adaptive, fourier, resolution
-from .._balance.basis import Basis, Fourier
+from .._arrays import is_transformed, to_host
+from .._balance import fourier, resolution
+from .._balance.basis import Fourier
 from .._balance.implicit import differentiable_step
-from .._balance.newton import MAX_FACTORISATIONS
 from .._balance.point import Point
 from .._balance.problem import Family
-from .._balance.slides import in_turning_frame
-from .._balance.solution import Solution
 from .._balance.step import Trial
 from .._continuation import walk
 from .._jobs import run_alone
@@ -26,32 +21,19 @@ from .._model.graphs import Ring
 from .._model.parameters import Homotopy
 from .._model.reduction import as_system, symmetry_of
 from .._model.system import DelaySystem
-from .._results import Equilibrium, Orbit, SizeHints, as_result, failure
-from .._simulation.patterns import classify
+from .._results import Equilibrium, Orbit, as_result
 from .._simulation.simulate import Simulation
-from .._simulation.tolerance import RIPPLE
-from .._stability import ordinary, sizing
-from .._stability.floquet import COUNT
-from .._stability.refinement import with_room
-from .._stability.solver import Request
 from .._status import RESULTS, SolveError
 from . import forced, guesses
-from .laps import closed_lap, returns
+from .laps import closed_lap
 from .motion import Motion, hermite
-from .rotating import frequencies, is_unmoved
-from .settle import SETTLED, WINDOW, settle
+from .rotating import is_unmoved
+from .search import Found, Search, keeping_pace
+from .simulated import from_history, from_simulation
 from .waves import ROUGH, search_wave
 
-_LAP_FACTORISATIONS = 12  # a lap that needs more is better simulated for longer
-_ROUGH_EXPONENT = 1e-2  # per period: enough to tell whether an orbit attracts
 _GUESS_SAMPLES = 513
 _WHOLE_CYCLES = 0.01  # by which the period of a guess may miss a multiple of the forcing's
-_CONCLUSIVE = (
-    RESULTS.period_undetermined,
-    RESULTS.not_differentiable,
-    RESULTS.kernel_unresolved,
-    RESULTS.declaration_broken,
-)  # no better lap would help
 _LATER_PATIENCE = 0.2  # a start far from the model's own scale can be very stiff
 
 
@@ -97,7 +79,7 @@ def find_orbit(
         if wave is None and isinstance(model, Ring):
             unlike = len(guess._point.samples) > 1 and not isinstance(guess.model, Ring)
             wave = None if unlike else guess.wave
-    search = _Search(model, wave, basis, tol)
+    search = Search(model, wave, basis, tol)
     system = search.family(wave if isinstance(guess, Orbit) else wave or 0).system
     _check_cycles(system, cycles)
     if isinstance(guess, Orbit) and not is_transformed(model, guess):
@@ -162,74 +144,7 @@ def _as_curve(system: DelaySystem, orbit: Orbit) -> tuple[Callable, float]:
     return lambda t: orbit(t * period / allowed), allowed
 
 
-class _Found(NamedTuple):
-    solution: Solution
-    system: DelaySystem
-
-
-@dataclasses.dataclass(frozen=True)
-class _Search:
-    model: Model
-    wave: int | None  # `None` leaves it to the guess
-    basis: Basis | None  # if the user fixed it
-    tol: float
-
-    def family(self, wave: int | None) -> Family:
-        return Family(system=as_system(self.model, symmetry_of(self.model, wave)), tol=self.tol)
-
-    def failed(self, system: DelaySystem | None, code: RESULTS) -> _Found:
-        system = system or self.family(self.wave or 0).system
-        return _Found(failure(system, self.basis or Fourier.of(fourier.HARMONICS[0]), code), system)
-
-    def solve(
-        self,
-        family: Family,
-        guess: Point,
-        first: Basis | None,
-        scale: NDArray | None = None,
-        factorisations: int = MAX_FACTORISATIONS,
-    ) -> _Found:
-        if self.basis:
-            solution = adaptive.correct(family, guess, self.basis, scale, factorisations)
-        else:
-            aim = adaptive.Accuracy.of(family).profile_error
-            guess = resolution.economical(
-                family.system, guess, first or resolution.basis_for(guess, aim), aim
-            )
-            solution = adaptive.solve(family, guess, guess.basis, scale, factorisations)
-        if guess.frame.cycles and (zero := forced.without_noise(solution, guess)):
-            exact = adaptive.correct(family, zero, self.basis or zero.basis)
-            solution = solution if exact.code else exact
-        return _Found(solution, family.system)
-
-    def from_state(self, state: NDArray, cycles: int = 1) -> _Found:
-        """For a forced model, by Newton's method from a constant."""
-        family = self.family(0 if len(state) == 1 or self.wave is not None else None)
-        guess = forced.constant(family.system, state[: family.system.graph.nodes], cycles)
-        if not is_unmoved(family.system, state):
-            guess = _keeping_pace(family.system, in_turning_frame(family.system, guess, 0.0))
-        return self.solve(family, guess, None)
-
-    def from_lap(self, lap: Point, factorisations: int = MAX_FACTORISATIONS) -> _Found:
-        """`lap` has one node, or all of them."""
-        wave = guesses.nearest_wave(self.model, lap) if self.wave is None else self.wave
-        family = self.family(wave)
-        if lap.warp and (
-            self.basis
-            or not resolution.can_warp(family.system, resolution.basis_for(lap, self.tol))
-        ):
-            lap = lap.warped(None, resolution.even_basis(lap))
-        guess = lap.like(guesses.for_system(family.system, lap.samples), lap.scalars)
-        return self.solve(family, guess.framed_as(lap), None, None, factorisations)
-
-
-def _keeping_pace(system: DelaySystem, guess: Point) -> Point:
-    """With the frequency that suits it best, for a guess that may have been given in its frame."""
-    found = frequencies(system, guess)
-    return in_turning_frame(system, guess, found[0]) if len(found) else guess
-
-
-def _with_cycles(search: _Search, found: _Found, guess: object, cycles: int) -> _Found:
+def _with_cycles(search: Search, found: Found, guess: object, cycles: int) -> Found:
     """From an orbit of another period if one was found, and else from a constant."""
     solution, system = found
     family = Family(system=system, tol=search.tol)
@@ -247,7 +162,7 @@ def _with_cycles(search: _Search, found: _Found, guess: object, cycles: int) -> 
     return search.failed(system, code)
 
 
-def _from_orbit(search: _Search, family: Family, guess: Orbit, start: Point) -> _Found:
+def _from_orbit(search: Search, family: Family, guess: Orbit, start: Point) -> Found:
     if not np.isfinite(guess.period):
         raise ValueError(f"The guess is not an orbit: its own solve ended with {guess.result}.")
     found = search.solve(
@@ -273,10 +188,10 @@ def _from_orbit(search: _Search, family: Family, guess: Orbit, start: Point) -> 
     return search.solve(family, last.point.with_values({}), last.point.basis, last.scale)
 
 
-def _from_other(search: _Search, guess: object) -> _Found:
+def _from_other(search: Search, guess: object) -> Found:
     model = search.model
     if isinstance(guess, Simulation):
-        return _from_simulation(search, guess)
+        return from_simulation(search, guess)
     if isinstance(guess, tuple) and len(guess) == 2 and callable(guess[0]):
         return _from_curve(search, *guess)
     if isinstance(guess, Equilibrium):
@@ -301,7 +216,7 @@ def _from_other(search: _Search, guess: object) -> _Found:
         return search.from_state(0 * starts[0])
     failures: list[RESULTS] = []
     for start in starts:
-        found = _from_history(search, start, _LATER_PATIENCE if failures else 1.0)
+        found = from_history(search, start, _LATER_PATIENCE if failures else 1.0)
         if not isinstance(found, RESULTS):
             return found
         failures.append(found)
@@ -316,7 +231,7 @@ def _from_other(search: _Search, guess: object) -> _Found:
     return search.failed(None, failures[0])
 
 
-def _from_curve(search: _Search, function: Callable, period: float) -> _Found:
+def _from_curve(search: Search, function: Callable, period: float) -> Found:
     if np.ndim(period) or not 0 < period < np.inf:
         raise ValueError(f"The period of the guess must be a positive number, not {period!r}.")
     system, times = search.family(0).system, np.linspace(0, float(period), _GUESS_SAMPLES + 1)
@@ -339,73 +254,4 @@ def _from_curve(search: _Search, function: Callable, period: float) -> _Found:
     found = search.from_lap(lap)
     if found.solution.found or not lap.frame.turns:
         return found
-    return search.from_lap(_keeping_pace(system, lap.on(Fourier.of(fourier.HARMONICS[0]))))
-
-
-def _from_history(search: _Search, start: NDArray, patience: float) -> _Found | RESULTS:
-    simulated = search.family(0 if len(start) == 1 or search.wave is not None else None).system
-
-    def polish(lap: Point) -> _Found | None:
-        found = search.from_lap(lap, _LAP_FACTORISATIONS)
-        conclusive = found.solution.found or found.solution.code in _CONCLUSIVE
-        return found if conclusive else None
-
-    def attracts(found: _Found) -> bool:
-        solution, system = found
-        if not solution.found:
-            return False
-        hints, tol = SizeHints.of(solution, system), _ROUGH_EXPONENT / solution.time_scale
-        if ordinary.applies(system, solution):
-            values = ordinary.ordinary_exponents(system, solution.alone(), 1, tol)
-            return bool(values.raw[0, 0].real <= values.errors[0, 0])
-        even = solution.unwarped(resolution.even_basis(solution.point))
-        sizes = sizing.choose_sizes(system, even.point.basis, hints, COUNT)
-        # A simulation of one node for all feels only mode 0.
-        first = sizing.first_check(system, 1) * (system.symmetry.subspaces < simulated.graph.nodes)
-        values = with_room(system, even, sizes, Request(tol, np.int64(1), first))[0]
-        return bool(np.all(values.raw[:, 0].real <= values.errors[:, 0]))
-
-    def at_rest(state: np.ndarray) -> _Found | RESULTS:
-        alike = state[:1] if (state == state[0]).all() else state
-        return search.from_state(alike) if simulated.layout.forced else RESULTS.steady_state
-
-    start = np.broadcast_to(start[: simulated.graph.nodes], simulated.shape)
-    return settle(simulated, start, polish, attracts, at_rest, patience)
-
-
-def _from_simulation(search: _Search, simulation: Simulation) -> _Found:
-    model, end = search.model, float(simulation.end)
-    ripple = RIPPLE * np.max(np.reshape(simulation.atol, guesses.full_shape(model)), axis=0)
-    if not simulation.ok:
-        return search.failed(None, simulation.result)
-
-    def signal(times: np.ndarray, nodes: slice = slice(None)) -> np.ndarray:
-        states = np.asarray(simulation(np.clip(times, 0, end)))
-        samples = guesses.node_samples(model, np.moveaxis(states, 0, -1))
-        return np.moveaxis(np.asarray(samples)[nodes], -1, 0)
-
-    edges = np.asarray(simulation._tape.edges)
-    edges = edges[(edges >= 0) & (edges <= end)]
-    count, system = len(edges) - 1, search.family(None).system
-    # The end of a run comes first. Its beginning may still be near an unstable orbit.
-    windows = (
-        (max(count // 2, count - WINDOW), count),
-        (0, min(count, WINDOW)),
-        (0, min(count, WINDOW) // 3),
-    )
-    for first, last in [(first, last) for first, last in windows if last > first]:
-        motion = Motion(system, signal, edges[first : last + 1])
-        laps = list(returns(motion, edges[first], edges[last], last - first, ripple))
-        closest = min((lap.distance for lap in laps), default=0)
-        for lap in [lap for lap in laps if lap.distance < 10 * closest + SETTLED][:3]:
-            if (found := search.from_lap(lap.point)).solution.found:
-                return found
-            if found.solution.code in _CONCLUSIVE:
-                return found
-    pattern = classify(simulation)
-    if pattern.kind == "rest" and system.layout.forced:
-        return search.from_state(guesses.constant_state(model, signal(np.array([end]))[0]))
-    if system.layout.turns and pattern.period:
-        return search.failed(None, RESULTS.steady_state)
-    code = RESULTS.newton_failed if pattern.period else RESULTS.not_periodic
-    return search.failed(None, RESULTS.steady_state if pattern.kind == "rest" else code)
+    return search.from_lap(keeping_pace(system, lap.on(Fourier.of(fourier.HARMONICS[0]))))

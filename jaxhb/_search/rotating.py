@@ -125,24 +125,24 @@ def _near(family: Family, state: NDArray, frequency: float | None) -> list[tuple
 
 
 def _simulated(family: Family, state: NDArray) -> tuple[float, Solution] | None:
-    """The state near where a simulation has got to, or `None` if it stops turning."""
-    system, steps, next_look, farthest = family.system, 0, 0.0, 0.0
-    generator, last = np.asarray(declared(system)[1]), None
+    """The state that a simulation comes nearest to, or `None` if it stops turning."""
+    system, steps, next_look, farthest, turning = family.system, 0, 0.0, 0.0, False
+    generator, tries = np.asarray(declared(system)[1]), []
     for stretch in stretches(system, np.asarray(state), rtol=1e-6):
         moved = np.abs(group.apply(generator, stretch.ys)).max(axis=(1, 2))
         farthest, steps = max(farthest, moved.max(initial=0)), steps + len(moved)
         enough = steps > min(_MOST_STEPS, _MOST_WORK / (len(system.graph) + 1))
         if len(moved) > 1 and not moved[-1] > _DIED * farthest:
-            last = None  # it may come back, as a laser does after its first pulse
+            turning = False  # it may come back, as a laser does after its first pulse
         elif len(moved) > 1 and (steps >= next_look or stretch.result or enough):
             motion, next_look = Motion(system, hermite(*stretch[:3]), stretch.ts), 1.5 * steps
             start, end = stretch.ts[[len(moved) // 2 - 1, -1]]
-            last = _solve(
-                family, motion.framed(Point.steady(motion.signal(end[None])[0]), start, end)
-            )
-        if enough or (last and last[0] < _REACHED):
+            here = Point.steady(motion.signal(end[None])[0])
+            tries.append(_solve(family, motion.framed(here, start, end)))
+            turning = True
+        if enough or (turning and tries[-1][0] < _REACHED):
             break
-    return last
+    return min(tries, key=lambda pair: pair[0]) if turning else None
 
 
 def rotating_states(

@@ -2,7 +2,7 @@
 
 A discontinuity at s returns at s + tau, one derivative smoother. Each one is a *mark*, and each
 term waits for the next mark to reach it, so equal sums of delays merge and work goes per term.
-Through a delayed derivative it returns no smoother, so the sharpest marks live on, in a ring buffer.
+Through a delayed derivative it returns no smoother, so the sharpest marks live on in a ring buffer.
 """
 
 import functools

@@ -1,0 +1,87 @@
+"""What every way to an orbit ends in: a solve, with the symmetry and basis that were asked for."""
+
+import dataclasses
+from typing import NamedTuple
+
+from .._arrays import NDArray
+from .._balance import adaptive, fourier, resolution
+from .._balance.basis import Basis, Fourier
+from .._balance.newton import MAX_FACTORISATIONS
+from .._balance.point import Point
+from .._balance.problem import Family
+from .._balance.slides import in_turning_frame
+from .._balance.solution import Solution
+from .._model.equations import Model
+from .._model.reduction import as_system, symmetry_of
+from .._model.system import DelaySystem
+from .._results import failure
+from .._status import RESULTS
+from . import forced, guesses
+from .rotating import frequencies, is_unmoved
+
+
+class Found(NamedTuple):
+    solution: Solution
+    system: DelaySystem
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    model: Model
+    wave: int | None  # `None` leaves it to the guess
+    basis: Basis | None  # if the user fixed it
+    tol: float
+
+    def family(self, wave: int | None) -> Family:
+        return Family(system=as_system(self.model, symmetry_of(self.model, wave)), tol=self.tol)
+
+    def failed(self, system: DelaySystem | None, code: RESULTS) -> Found:
+        system = system or self.family(self.wave or 0).system
+        return Found(failure(system, self.basis or Fourier.of(fourier.HARMONICS[0]), code), system)
+
+    def solve(
+        self,
+        family: Family,
+        guess: Point,
+        first: Basis | None,
+        scale: NDArray | None = None,
+        factorisations: int = MAX_FACTORISATIONS,
+    ) -> Found:
+        if self.basis:
+            solution = adaptive.correct(family, guess, self.basis, scale, factorisations)
+        else:
+            aim = adaptive.Accuracy.of(family).profile_error
+            guess = resolution.economical(
+                family.system, guess, first or resolution.basis_for(guess, aim), aim
+            )
+            solution = adaptive.solve(family, guess, guess.basis, scale, factorisations)
+        if guess.frame.cycles and (zero := forced.without_noise(solution, guess)):
+            exact = adaptive.correct(family, zero, self.basis or zero.basis)
+            solution = solution if exact.code else exact
+        return Found(solution, family.system)
+
+    def from_state(self, state: NDArray, cycles: int = 1) -> Found:
+        """For a forced model, by Newton's method from a constant."""
+        family = self.family(0 if len(state) == 1 or self.wave is not None else None)
+        guess = forced.constant(family.system, state[: family.system.graph.nodes], cycles)
+        if not is_unmoved(family.system, state):
+            guess = keeping_pace(family.system, in_turning_frame(family.system, guess, 0.0))
+        return self.solve(family, guess, None)
+
+    def from_lap(self, lap: Point, factorisations: int = MAX_FACTORISATIONS) -> Found:
+        """`lap` has one node, or all of them."""
+        wave = guesses.nearest_wave(self.model, lap) if self.wave is None else self.wave
+        family = self.family(wave)
+        if lap.warp and (
+            self.basis
+            or not resolution.can_warp(family.system, resolution.basis_for(lap, self.tol))
+        ):
+            lap = lap.warped(None, resolution.even_basis(lap))
+        guess = lap.like(guesses.for_system(family.system, lap.samples), lap.scalars)
+        return self.solve(family, guess.framed_as(lap), None, None, factorisations)
+
+
+def keeping_pace(system: DelaySystem, guess: Point) -> Point:
+    """With the frequency that suits it best, for a guess that may have been given in its frame."""
+    found = frequencies(system, guess)
+    return in_turning_frame(system, guess, found[0]) if len(found) else guess

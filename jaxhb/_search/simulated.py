@@ -1,0 +1,99 @@
+"""Orbits from a simulation: one that the user gives, or one from a constant history."""
+
+import numpy as np
+
+from .._arrays import NDArray
+from .._balance import resolution
+from .._balance.point import Point
+from .._results import SizeHints
+from .._simulation.patterns import classify
+from .._simulation.simulate import Simulation
+from .._simulation.tolerance import RIPPLE
+from .._stability import ordinary, sizing
+from .._stability.floquet import COUNT
+from .._stability.refinement import with_room
+from .._stability.solver import Request
+from .._status import RESULTS
+from . import guesses
+from .laps import returns
+from .motion import Motion
+from .search import Found, Search
+from .settle import SETTLED, WINDOW, settle
+
+_LAP_FACTORISATIONS = 12  # a lap that needs more is better simulated for longer
+_ROUGH_EXPONENT = 1e-2  # per period: enough to tell whether an orbit attracts
+_CONCLUSIVE = (
+    RESULTS.period_undetermined,
+    RESULTS.not_differentiable,
+    RESULTS.kernel_unresolved,
+    RESULTS.declaration_broken,
+)  # no better lap would help
+
+
+def from_history(search: Search, start: NDArray, patience: float) -> Found | RESULTS:
+    simulated = search.family(0 if len(start) == 1 or search.wave is not None else None).system
+
+    def polish(lap: Point) -> Found | None:
+        found = search.from_lap(lap, _LAP_FACTORISATIONS)
+        conclusive = found.solution.found or found.solution.code in _CONCLUSIVE
+        return found if conclusive else None
+
+    def attracts(found: Found) -> bool:
+        solution, system = found
+        if not solution.found:
+            return False
+        hints, tol = SizeHints.of(solution, system), _ROUGH_EXPONENT / solution.time_scale
+        if ordinary.applies(system, solution):
+            values = ordinary.ordinary_exponents(system, solution.alone(), 1, tol)
+            return bool(values.raw[0, 0].real <= values.errors[0, 0])
+        even = solution.unwarped(resolution.even_basis(solution.point))
+        sizes = sizing.choose_sizes(system, even.point.basis, hints, COUNT)
+        # A simulation of one node for all feels only mode 0.
+        first = sizing.first_check(system, 1) * (system.symmetry.subspaces < simulated.graph.nodes)
+        values = with_room(system, even, sizes, Request(tol, np.int64(1), first))[0]
+        return bool(np.all(values.raw[:, 0].real <= values.errors[:, 0]))
+
+    def at_rest(state: np.ndarray) -> Found | RESULTS:
+        alike = state[:1] if (state == state[0]).all() else state
+        return search.from_state(alike) if simulated.layout.forced else RESULTS.steady_state
+
+    start = np.broadcast_to(start[: simulated.graph.nodes], simulated.shape)
+    return settle(simulated, start, polish, attracts, at_rest, patience)
+
+
+def from_simulation(search: Search, simulation: Simulation) -> Found:
+    model, end = search.model, float(simulation.end)
+    ripple = RIPPLE * np.max(np.reshape(simulation.atol, guesses.full_shape(model)), axis=0)
+    if not simulation.ok:
+        return search.failed(None, simulation.result)
+
+    def signal(times: np.ndarray, nodes: slice = slice(None)) -> np.ndarray:
+        states = np.asarray(simulation(np.clip(times, 0, end)))
+        samples = guesses.node_samples(model, np.moveaxis(states, 0, -1))
+        return np.moveaxis(np.asarray(samples)[nodes], -1, 0)
+
+    edges = np.asarray(simulation._tape.edges)
+    edges = edges[(edges >= 0) & (edges <= end)]
+    count, system = len(edges) - 1, search.family(None).system
+    # The end of a run comes first. Its beginning may still be near an unstable orbit.
+    windows = (
+        (max(count // 2, count - WINDOW), count),
+        (0, min(count, WINDOW)),
+        (0, min(count, WINDOW) // 3),
+    )
+    for first, last in [(first, last) for first, last in windows if last > first]:
+        motion = Motion(system, signal, edges[first : last + 1])
+        laps = list(returns(motion, edges[first], edges[last], last - first, ripple))
+        closest = min((lap.distance for lap in laps), default=0)
+        for lap in [lap for lap in laps if lap.distance < 10 * closest + SETTLED][:3]:
+            if (found := search.from_lap(lap.point)).solution.found:
+                return found
+            if found.solution.code in _CONCLUSIVE:
+                return found
+    pattern = classify(simulation)
+    if pattern.kind == "rest" and system.layout.forced:
+        return search.from_state(guesses.constant_state(model, signal(np.array([end]))[0]))
+    if system.layout.turns and pattern.period:
+        return search.failed(None, RESULTS.steady_state)
+    code = RESULTS.newton_failed if pattern.period else RESULTS.not_periodic
+    return search.failed(None, RESULTS.steady_state if pattern.kind == "rest" else code)
