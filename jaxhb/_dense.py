@@ -130,12 +130,12 @@ class Factors(NamedTuple):
     pivots: NDArray
 
     @classmethod
-    def of(cls, matrix: NDArray) -> "Factors":
+    def of(cls, matrix: NDArray, *, overwrite: bool = False) -> "Factors":
         if backend(matrix) is jnp:
             return cls(*jax.scipy.linalg.lu_factor(matrix))
         from scipy.linalg import get_lapack_funcs
 
-        return cls(*get_lapack_funcs("getrf", [matrix])(matrix)[:2])
+        return cls(*get_lapack_funcs("getrf", [matrix])(matrix, overwrite_a=overwrite)[:2])
 
     def solve(self, side: NDArray, *, adjoint: bool = False) -> NDArray:
         side = side.astype(self.lu.dtype)

@@ -16,6 +16,7 @@ from .._bifurcation.coefficients import Critical
 from .._model.system import DelaySystem
 from .._results import SizeHints
 from .._stability import ordinary, sizing
+from .._stability.counted_roots import counted_roots
 from .._stability.floquet import COUNT
 from .._stability.refinement import refined
 from .._stability.roots import ROOT_COUNT, as_roots, before_polish
@@ -106,10 +107,12 @@ class Spectra:
 
     def _exponents(self, solution: Solution, subspace: int | None) -> Exponents:
         system = self.family.at(solution.point.values)
-        if not ordinary.applies(system, solution):
-            return self._by_arnoldi(system, solution, subspace)
         tol = absolute_tolerance(self.family.tol, solution)
-        return ordinary.ordinary_exponents(system, solution, system.dim, tol, self._finer)
+        if ordinary.applies(system, solution):
+            return ordinary.ordinary_exponents(system, solution, system.dim, tol, self._finer)
+        if counted := counted_roots(system, solution, COUNT, tol, past_axis=True):
+            return counted._replace(vectors=None)
+        return self._by_arnoldi(system, solution, subspace)
 
     def _finer(self, solution: Approximation) -> tuple[DelaySystem, Approximation] | None:
         """Across the branch, since along a canard the parameter does not fix the orbit."""

@@ -17,10 +17,11 @@ from .._model.reduction import state_shape
 from .._results import Invariant
 from .._status import RESULTS, SolveError
 from . import cells
+from .counted_roots import counted_roots
 from .floquet import COUNT, exponents
 from .monodromy import Mesh
 from .roots import ROOT_COUNT, as_roots, before_polish
-from .solver import coefficient_samples, improved_equation, monodromy
+from .solver import absolute_tolerance, coefficient_samples, improved_equation, monodromy
 
 _TOL = 1e-6
 
@@ -45,7 +46,12 @@ def eigenfunction(
     solution: Invariant, mode: int = 0, near: complex | None = None, count: int = COUNT
 ) -> Eigenfunction:
     """That of the leading exponent of a mode, or of the exponent nearest to `near`."""
-    system = solution._system()
+    system, known = solution._system(), solution._solution
+    tol = absolute_tolerance(_TOL, known)
+    if counted := counted_roots(system, known, count, tol, past_axis=near is not None):
+        rank = 0 if near is None else int(np.argmin(np.abs(counted.raw[0] - near)))
+        z = np.asarray(counted.vectors)[0, 0, rank, ..., None]
+        return _real_where_possible(complex(counted.raw[0, rank]), z, np.zeros(1))
     rough, steady = before_polish(system, solution._solution, _TOL), solution._point.is_steady
     spectrum = exponents(solution, max(count, ROOT_COUNT * steady), rough, with_vectors=True)
     found, used = as_roots(system, spectrum, _TOL), spectrum.solution
@@ -76,8 +82,13 @@ def eigenfunction(
     if symmetry.modes > 1:
         advances, factors = (part[:, None, None] for part in symmetry.copies(mode))
         z = factors * (fourier.advance(z.real, advances) + 1j * fourier.advance(z.imag, advances))
-    # A perturbation that can be real on node 0 is made so.
-    turn = np.sum((z[0] * np.exp(exponent * period * phases)) ** 2)
+    return _real_where_possible(exponent, z, period * phases)
+
+
+def _real_where_possible(exponent: complex, z: np.ndarray, times: np.ndarray) -> Eigenfunction:
+    """Turned so that it is real on the first node that it moves, if it can be."""
+    sizes = np.abs(z).max(axis=(1, 2))
+    turn = np.sum((z[np.argmax(sizes > sizes.max() / 2)] * np.exp(exponent * times)) ** 2)
     return Eigenfunction(exponent, z * np.exp(-0.5j * np.angle(turn)))
 
 

@@ -24,6 +24,7 @@ from .._results import Equilibrium
 from .._status import RESULTS
 from . import cells
 from .characteristic import Characteristic
+from .counted_roots import counted_roots
 from .floquet import exponents, finish
 from .refinement import Refined
 from .solver import Exponents, Sizes, absolute_tolerance
@@ -57,8 +58,11 @@ def characteristic_roots(
     count, tol = check_count(count, "count"), check_tolerance(tol)
     equilibrium._check_single()
     system = equilibrium._system()
-    rough = before_polish(system, equilibrium._solution, tol)
-    found = as_roots(system, exponents(equilibrium, count, rough, with_vectors=True), tol)
+    solution = equilibrium._solution
+    found = counted_roots(system, solution, count, absolute_tolerance(tol, solution))
+    if found is None:
+        rough = before_polish(system, solution, tol)
+        found = as_roots(system, exponents(equilibrium, count, rough, with_vectors=True), tol)
     return finish(Spectrum._of(equilibrium, found, count), throw)
 
 

@@ -8,7 +8,7 @@ from .._continuation.walk import Path, Waypoint, in_place
 from .._jobs import Call, Job, Program
 from .._model.system import DelaySystem
 from .._results import SizeHints
-from .._stability import ordinary, sizing
+from .._stability import counted_roots, ordinary, sizing
 from .._stability.refinement import Refined, at_same_parameters, refined
 from .._stability.roots import as_roots, before_polish
 from .._stability.solver import Exponents, Request, Sizes, absolute_tolerance, solve_exponents
@@ -58,7 +58,7 @@ def assess(path: Path, here: Waypoint, sizes: Sizes) -> Job[Row | RESULTS]:
     if here.code:
         return here.result
     for _ in range(_REGROUPINGS):
-        if here.point.warp or not sizing.fits(system, sizes):
+        if here.point.warp or counted_roots.applies(system, here) or not sizing.fits(system, sizes):
             break
         [(row, found)] = yield Call(spectrum_program(sizes), [here])
         if not found.code:
@@ -83,9 +83,10 @@ def assess(path: Path, here: Waypoint, sizes: Sizes) -> Job[Row | RESULTS]:
 
 
 def _alone(path: Path, here: Waypoint, sizes: Sizes) -> Row | RESULTS:
-    system = path.at(here.point.values)
-    if ordinary.applies(system, here):
-        tol = absolute_tolerance(path.tol, here)
+    system, tol = path.at(here.point.values), absolute_tolerance(path.tol, here)
+    if counted := counted_roots.counted_roots(system, here, 1, tol):
+        found = counted
+    elif ordinary.applies(system, here):
         found = ordinary.ordinary_exponents(system, here, 1, tol, at_same_parameters(system))
     elif sizing.fits(system, sizes):
         even = here.unwarped(resolution.even_basis(here.point))

@@ -1,0 +1,120 @@
+"""The roots of steady states with many nodes, against a dense discretisation and exact values."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import lambertw
+
+import jaxhb as hb
+from jaxhb._arrays import to_host
+from jaxhb._balance.equations import linearise
+from jaxhb._stability import counted_roots, winding
+from jaxhb._stability.resolvent import RestMatrix
+
+N = 12
+
+
+class Linear(hb.Node):
+    dim = 2
+    damping: float = 0.3
+    omega: float = 1.0
+    echo: float = 0.0
+
+    def delays(self):
+        return [0.7]
+
+    def rhs(self, t, x, delayed, drive):
+        pull = -self.omega * x[0] - self.damping * x[1] + self.echo * delayed[0, 0] + drive
+        return jnp.array([self.omega * x[1], pull])
+
+
+class Leak(hb.Node):
+    dim = 1
+
+    def rhs(self, t, x, delayed, drive):
+        return drive - x
+
+
+def random_network(seed, longest=4.0):
+    """With the same number of edges for every seed, so that they share their programs."""
+    random = np.random.default_rng(seed)
+    weights = np.zeros(N * N)
+    weights[random.choice(N * N, 4 * N, replace=False)] = random.normal(0, 0.3, 4 * N)
+    node = Linear(*random.uniform([[0.0], [0.5], [-0.3]], [[0.6], [3.0], [0.3]], (3, N)))
+    return hb.Network(node, weights.reshape(N, N), random.uniform(0, longest, (N, N)))
+
+
+def dense_roots(network, degree=36):
+    """The eigenvalues of the generator on Chebyshev points (Breda, Maset and Vermiglio, 2005)."""
+    node, span = network.node, max(network.delays.max(), 0.7)
+    points = np.cos(np.pi * np.arange(degree + 1) / degree)
+    to_series = np.linalg.inv(np.polynomial.chebyshev.chebvander(points, degree))
+
+    def read(delays):
+        return np.polynomial.chebyshev.chebvander(1 - 2 * delays / span, degree) @ to_series
+
+    slopes = np.polynomial.chebyshev.chebder(to_series) * 2 / span
+    slopes = np.polynomial.chebyshev.chebvander(points, degree - 1) @ slopes
+    # Only the positions have a history. The velocities come last.
+    matrix, nodes = np.pad(np.kron(slopes, np.eye(N)), (0, N)), np.arange(N)
+    matrix[:N] = 0
+    matrix[nodes, nodes - N], matrix[nodes - N, nodes - N] = node.omega, -node.damping
+    gains = network.weights[..., None] * read(network.delays)
+    gains[nodes, nodes] += node.echo[:, None] * read(np.array([0.7]))
+    gains[nodes, nodes, 0] -= node.omega
+    matrix[-N:, :-N] = gains.swapaxes(1, 2).reshape(N, -1)
+    roots = np.linalg.eigvals(matrix)
+    return roots[np.argsort(-roots.real)]
+
+
+def counted(rest, count, **options):
+    return counted_roots.counted_roots(rest._system(), rest._solution, count, 1e-8, **options)
+
+
+def assert_same(found, exact):
+    assert found.real == pytest.approx(exact.real[: len(found)], abs=1e-8)
+    assert abs(found[:, None] - exact).min(axis=1).max() < 1e-8
+
+
+@pytest.mark.parametrize(("seed", "longest"), [(0, 0.0), (1, 1.0), (2, 4.0), (3, 4.0), (4, 9.0)])
+def test_no_rightmost_root_is_missed(seed, longest):
+    network = random_network(seed, longest)
+    rest, exact = hb.find_equilibrium(network, 0.0), dense_roots(network)
+    assert_same(counted(rest, 8).values[0], exact)
+    every = counted(rest, 2, past_axis=True).values[0]
+    assert_same(every, exact)
+    assert len(every) >= (exact.real > 0).sum() + 2
+    spectrum = hb.characteristic_roots(rest)
+    assert_same(spectrum.exponents[0], exact)
+    assert spectrum.stable == (exact[0].real < 0) and spectrum.bound[0] >= exact[6].real
+
+
+def test_the_count_finds_what_the_first_search_misses(monkeypatch):
+    monkeypatch.setattr(counted_roots._Search, "survey", lambda self: None)
+    network = random_network(2)
+    assert_same(counted(hb.find_equilibrium(network, 0.0), 6).values[0], dense_roots(network))
+
+
+@pytest.mark.parametrize("real", [0.2, 0.0, -0.15, -0.4])
+def test_roots_are_counted_right_of_any_line(real):
+    network = random_network(3)
+    rest = hb.find_equilibrium(network, 0.0)
+    matrix = RestMatrix(to_host(linearise(rest._system(), rest._point)))
+    line = winding.follow_line(matrix, real, np.zeros(0, complex))
+    assert line.missing == (dense_roots(network).real > real).sum()
+
+
+def test_a_repeated_root_is_listed_as_often():
+    network = hb.Network(Leak(), -0.4 * (1 - np.eye(N)), 0.1)
+    found = counted(hb.find_equilibrium(network, 0.0), N).values[0]
+    across, along = (lambertw(w * 0.1 * np.exp(0.1)) / 0.1 - 1 for w in (0.4, -0.4 * (N - 1)))
+    assert found[: N - 1] == pytest.approx([across] * (N - 1), abs=1e-9)
+    assert found[N - 1].real == pytest.approx(along.real, abs=1e-9)
+
+
+def test_the_pattern_grows_at_the_rate_of_its_root():
+    rest = hb.find_equilibrium(random_network(3), 0.0)
+    history = hb.perturb(rest, size=1.0)
+    assert hb.simulate(rest.model, history, 5.0, rtol=1e-9)(5.0) == pytest.approx(
+        np.asarray(history(5.0)), abs=1e-6
+    )
