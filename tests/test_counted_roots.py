@@ -118,3 +118,15 @@ def test_the_pattern_grows_at_the_rate_of_its_root():
     assert hb.simulate(rest.model, history, 5.0, rtol=1e-9)(5.0) == pytest.approx(
         np.asarray(history(5.0)), abs=1e-6
     )
+
+
+def test_the_count_sees_a_double_root_or_a_tight_cluster_just_right_of_the_line():
+    pair = np.kron(np.eye(N // 2), [[0, 1e-4], [1e-4, 0]])
+    for index, omega in enumerate(np.linspace(1.0, 1.3, 24)):
+        node = Linear(
+            np.where(np.arange(N) < 2 + index % 2 * N, 0.2, 1.5), np.full(N, omega), np.zeros(N)
+        )
+        rest = hb.find_equilibrium(hb.Network(node, pair, 1.0), 0.0)
+        matrix = RestMatrix(to_host(linearise(rest._system(), rest._point)))
+        line = winding.follow_line(matrix, -0.101, np.zeros(0, complex))
+        assert line.missing == (2 * N if index % 2 else 4)

@@ -30,7 +30,6 @@ from .follow import FIRST_STEP, MAX_HARMONICS
 from .survey import Result, Survey, Task
 
 _FIRST_FACTORISATIONS = 8  # the first point has no neighbour to predict it from
-_SMALL = 1000  # unknowns, up to which a factorisation gains little from threads
 _MANY_NODES = 100  # with so many, more than two spectra at once would take too much memory
 
 
@@ -167,7 +166,7 @@ def survey(
 ) -> Result:
     with (
         thread_pool(MOST_THREADS if task.family.system.graph.nodes < _MANY_NODES else 2) as pool,
-        one_blas_thread(forward.point.samples.size <= _SMALL),
+        one_blas_thread(forward.point.samples.size),
         progress_bar(progress, "points") as monitor,
     ):
         return builder(task, pool, monitor).build(backward, forward, length)

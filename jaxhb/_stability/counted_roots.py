@@ -20,7 +20,7 @@ from .solver import Exponents
 from .winding import Line, Lost, follow_line
 
 _FEWEST_NODES = 10
-_SURVEY_STEPS, _FIRST_STEPS, _MOST_STEPS = 36, 20, 220
+_SURVEY_STEPS, _FIRST_STEPS, _MOST_STEPS = 32, 20, 220
 _MOST_LEADS, _MOST_FAILURES, _MOST_ROUNDS = 3, 3, 60  # of the survey; in a search; of counting
 _FEW = 4  # roots in a strip; with more, a narrower one may single out the rightmost
 _FAR_LEFT = 20  # Re lambda times the longest delay, beyond which the matrix is rounding error
@@ -102,23 +102,22 @@ class _Search:
 
     def survey(self) -> None:
         """Near the rightmost root of a node's instant terms, and wherever else there may be one."""
-        own = np.linalg.eigvals(self.matrix.instant).ravel()
-        rightmost = own[np.argmax(own.real)]
+        rightmost = self.matrix.node_roots[np.argmax(self.matrix.node_roots.real)]
         operator = ShiftInvert(self.matrix, 1.5 * self.unit)
         *_, found = operator(self.growth + 0.4 * self.unit + 0j, _SURVEY_STEPS, _SURVEY_STEPS)
+        found = Estimates(*(part[found.values.imag >= 0] for part in found))
         misses = list(map(self.matrix.miss, found.values, found.vectors))
         leads = self._record(found._replace(errors=np.array(misses) + _CONVERGED * self.unit))
-        leads = np.hstack(
-            [leads, [[rightmost.real + 1j * abs(rightmost.imag)], [self.width / 100]]]
-        )
-        sound = leads[0].real * self.matrix.longest > -_FAR_LEFT
-        leads = leads[:, sound & (leads[1].real < self.unit / 4)]
+        leads = leads[:, leads[1].real < self.unit / 4]
         for _ in range(_MOST_LEADS):
             if not len((leads := leads[:, self._promising(leads)])[0]):
-                return
+                break
             best = np.argmax((leads[0] - leads[1]).real)
             (value, error), leads = leads[:, best], np.delete(leads, best, axis=1)
             self.look_near(value + min(error.real, self.width) / 4)
+        own = np.array([[rightmost.real + 1j * abs(rightmost.imag)], [self.width / 100]])
+        if rightmost.real * self.matrix.longest > -_FAR_LEFT and self._promising(own)[0]:
+            self.look_near(own.sum())
 
     def look_near(self, value: complex) -> bool:
         """Whether that finds a new root. The shift moves on to any estimate that still matters."""
@@ -134,17 +133,21 @@ class _Search:
             leads = leads[:, matter] if len(self.roots) > before else leads
             if not len(leads[0]) or (self.line() == -np.inf and len(self.roots) == known > before):
                 break
-            gaps = 2 * leads[1] - leads[0] if len(self.roots) > before else abs(leads[0] - shift)
-            value = leads[0, np.argmin(gaps.real)]
+            value = leads[
+                0, np.argmax((leads[0] - 20 * leads[1] - abs(leads[0] - shift) / 10).real)
+            ]
         return len(self.roots) > before
 
     def look_right_of(self, left: Line) -> None:
         """Bisects until the rightmost of the missing roots are within reach of a shift."""
         known, right, width = self.known(), None, self.width
-        nearby = [left.real + 0.99 * width] * bool(self.roots)  # where they usually are
+        nearby = [left.real + 0.99 * share * width for share in (1, 1 / 8)] * bool(
+            self.roots
+        )  # where they usually are
         for _ in range(_MOST_FAILURES):
             while self.clear - left.real > width / (8 if left.missing > _FEW else 1):
-                real = nearby.pop() if nearby else (left.real + self.clear) / 2
+                real = (left.real + self.clear) / 2
+                real = min(real, nearby.pop()) if nearby else real
                 middle = follow_line(self.matrix, real, known)
                 left, right = (middle, right) if middle.missing > 0 else (left, middle)
                 self.clear = right.real if right else self.clear

@@ -30,6 +30,7 @@ class RestMatrix:
             equation.by_term(equation.delayed)[..., 0],
         )
         self.nodes, self.dim = self.shape = self.instant.shape[:2]
+        self.node_roots = np.linalg.eigvals(self.instant).ravel() + 0j  # of its instant terms alone
         self.longest = float(self.lags.max(initial=0))
         self.unit = self.radius(0.0) or 1.0  # of lambda
         acts = self.blocks[graph.remote].any(axis=0)

@@ -21,6 +21,7 @@ from .._derivatives import frozen
 from .._model.checks import check_count, check_tolerance
 from .._model.system import DelaySystem
 from .._results import Equilibrium
+from .._runtime.threads import one_blas_thread
 from .._status import RESULTS
 from . import cells
 from .characteristic import Characteristic
@@ -59,7 +60,8 @@ def characteristic_roots(
     equilibrium._check_single()
     system = equilibrium._system()
     solution = equilibrium._solution
-    found = counted_roots(system, solution, count, absolute_tolerance(tol, solution))
+    with one_blas_thread(solution.point.samples.size):
+        found = counted_roots(system, solution, count, absolute_tolerance(tol, solution))
     if found is None:
         rough = before_polish(system, solution, tol)
         found = as_roots(system, exponents(equilibrium, count, rough, with_vectors=True), tol)

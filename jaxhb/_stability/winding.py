@@ -17,6 +17,7 @@ _ORDER = 4  # samples from which the next is foreseen
 _MOST_MISS, _AIM = 0.7, 0.35  # in the logarithm. A root that is stepped over adds about pi
 _MOST_TURN = 1.5  # of the longest delay's phase, in a step
 _SINGLE = 1e-4  # of the unit: this far from any root, single precision gives the logarithm
+_APPROACH = 0.7  # of the distance to the nearest stand-in: the longest step
 _FADED = 12  # Re lambda times a delay: beyond this its term is gone
 _MOST_SAMPLES, _SHORTEST = 5000, 1e-12
 _ABOVE, _HIGHER = 1.2, 1.5  # factors on the radius, for the first sample
@@ -65,7 +66,7 @@ class Line(NamedTuple):
 
 def _stand_ins(matrix: RestMatrix, known: np.ndarray, real: float) -> np.ndarray:
     """For the roots that are not known: those of each node's instant terms, kept off the line."""
-    others = np.linalg.eigvals(matrix.instant).ravel().astype(complex)
+    others = matrix.node_roots
     for root in known[: len(others)]:
         others = np.delete(others, np.argmin(abs(others - root)))
     clearance = abs(known.real - real).max() if len(known) else matrix.unit
@@ -99,6 +100,12 @@ def follow_line(matrix: RestMatrix, real: float, known: np.ndarray) -> Line:
         if abs(miss) < _MOST_MISS:
             heights.append(height)
             logs.append(foreseen + miss)
+        elif (
+            abs(miss) > 2 * _MOST_MISS and len(heights) > 1 and heights[-2] - heights[-1] > 2 * step
+        ):
+            del heights[-1], logs[-1]  # that step may have passed two roots, and lost a whole turn
+        # From afar, a root just right of the line and a stand-in just left of it would cancel.
+        step = min(step, _APPROACH * abs(real + 1j * heights[-1] - stand_ins).min(initial=np.inf))
         if not heights[-1]:
             return Line(real, np.array(heights[::-1]), np.array(logs[::-1]), stand_ins)
         if not step > _SHORTEST * matrix.unit:

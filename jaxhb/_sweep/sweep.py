@@ -17,6 +17,7 @@ from .._model.system import DelaySystem
 from .._results import Equilibrium, Invariant, Orbit
 from .._runtime.archive import FileName
 from .._runtime.progress import progress_bar
+from .._runtime.threads import one_blas_thread
 from .._runtime.workers import Cluster, Threads, Workers, checked_memory, connected
 from .._stability import sizing
 from .._status import Interrupted, Monitor
@@ -85,7 +86,11 @@ def sweep(
             else Threads(path, budget, each)
         )
         try:
-            with contextlib.closing(workers), progress_bar(progress, "points", leave=True) as bar:
+            with (
+                contextlib.closing(workers),
+                one_blas_thread(orbit._point.samples.size),
+                progress_bar(progress, "points", leave=True) as bar,
+            ):
                 _fill(path, points, table, workers, orbit, file, bar)
         except KeyboardInterrupt:
             raise Interrupted(table.dataset(points, False, **labels)) from None
