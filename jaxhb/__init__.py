@@ -30,6 +30,7 @@ from ._model.equations import Node as Node
 from ._model.graphs import Network as Network
 from ._model.graphs import Ring as Ring
 from ._model.parameters import with_parameters as with_parameters
+from ._model.partitions import clusters as clusters
 from ._results import Equilibrium as Equilibrium
 from ._results import Orbit as Orbit
 from ._runtime.cache import enable_cache as enable_cache
@@ -44,6 +45,9 @@ from ._simulation.simulate import simulate as simulate
 from ._stability.determinant import floquet_determinant as floquet_determinant
 from ._stability.eigenfunctions import perturb as perturb
 from ._stability.floquet import floquet as floquet
+from ._stability.master import master_stability as master_stability
+from ._stability.phase_response import PhaseResponse as PhaseResponse
+from ._stability.phase_response import phase_response as phase_response
 from ._stability.roots import characteristic_roots as characteristic_roots
 from ._stability.spectrum import Spectrum as Spectrum
 from ._status import RESULTS as RESULTS

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,11 +17,11 @@ from ._balance.point import Point
 from ._balance.resolution import even_basis
 from ._balance.solution import Approximation, Solution
 from ._compile import compiled
-from ._model import group
+from ._model import group, partitions
 from ._model.equations import Model
 from ._model.parameters import Variable
 from ._model.reduction import as_system, equation_of, state_shape, symmetry_of, wave_of
-from ._model.symmetry import Symmetry
+from ._model.symmetry import Partition, Symmetry
 from ._model.system import DelaySystem
 from ._status import RESULTS, Outcome, SolveError
 
@@ -55,7 +55,7 @@ class SizeHints:
         )
 
 
-_generator = compiled(group.generator_of)
+_generator_of = compiled(group.generator_of)
 
 
 class Invariant(Outcome):
@@ -65,6 +65,12 @@ class Invariant(Outcome):
     _solution: Approximation
     wave: int | None = eqx.field(static=True)
     _hints: SizeHints = eqx.field(static=True)
+    _partition: Partition | None = eqx.field(static=True, default=None)
+
+    @property
+    def clusters(self) -> list[int] | None:
+        """The label of each node, if it was solved with nodes that move as one."""
+        return list(self._partition.labels) if self._partition else None
 
     @property
     def _code(self) -> Integer:
@@ -87,7 +93,30 @@ class Invariant(Outcome):
 
     @property
     def _symmetry(self) -> Symmetry:
-        return symmetry_of(self.model, self.wave)
+        return self._partition or symmetry_of(self.model, self.wave)
+
+    def _of_every_node(self, point: Point) -> Point:
+        """From a row for each cluster, if it has any."""
+        return point.of_nodes(self._partition.members) if self._partition else point
+
+    def _regrouped(self, finer: Symmetry) -> Self:
+        """The same cluster state, in finer clusters or in none."""
+        assert self._partition
+        rows, old = self._partition.members[finer.solved(self.model.n)], self._solution
+        if len(rows) > 1:  # only one node can have a warped time
+            old = old.unwarped(self._even_basis)
+        point, correction = old.point.of_nodes(rows), old.correction.of_nodes(rows)
+        return dataclasses.replace(
+            self,
+            _solution=dataclasses.replace(old, point=point, correction=correction),
+            _partition=finer if isinstance(finer, Partition) else None,
+        )
+
+    def _varying(self, varied: Sequence[Variable]) -> Self:
+        """With only such clusters as last while these parameters change."""
+        if not self._partition:
+            return self
+        return self._regrouped(partitions.allowed(self.model, self.clusters, varied))
 
     def _system(self, varied: Sequence[Variable] = ()) -> DelaySystem:
         return as_system(self.model, self._symmetry, varied)
@@ -112,7 +141,7 @@ class Invariant(Outcome):
     @property
     def samples(self) -> Float[NDArray, "*node dim count"]:
         """The state at equally spaced times over a period, with time last, in its own frame."""
-        samples, point = self._periodic, self._even_point
+        samples, point = self._periodic, self._of_every_node(self._even_point)
         if point.frame.winding:
             samples = samples + point.frame.gains * point.phases
         return samples if len(state_shape(self.model)) > 1 else samples[..., 0, :, :]
@@ -120,7 +149,7 @@ class Invariant(Outcome):
     @property
     def _periodic(self) -> Float[NDArray, "... node dim count"]:
         """The samples of every node, less the uniform rotation of angles."""
-        point, shape = self._even_point, state_shape(self.model)
+        point, shape = self._of_every_node(self._even_point), state_shape(self.model)
         if len(shape) == 1 or point.samples.shape[-3] == shape[0]:
             return point.samples
         return point.advanced(self._symmetry.copies()[0][:, None, None]).samples
@@ -131,6 +160,10 @@ class Invariant(Outcome):
         frequency = self._point.frequency
         return 0 * self._solution.time_scale if frequency is None else 1.0 * frequency
 
+    @property
+    def _generator(self) -> NDArray:
+        return to_host(_generator_of(equation_of(self.model)))
+
     def _unturned(self, times: NDArray, states: NDArray) -> NDArray:
         """From states in its frame to those of the model."""
         if not self._point.frame.turns:
@@ -138,7 +171,7 @@ class Invariant(Outcome):
         angles = (self.frequency * times).reshape(
             times.shape + (1,) * (states.ndim - times.ndim - 1)
         )
-        return group.act(to_host(_generator(equation_of(self.model))), angles, states)
+        return group.act(self._generator, angles, states)
 
     def __call__(self, t: ArrayLike) -> Float[NDArray, "... dim"]:
         raise NotImplementedError
@@ -148,6 +181,7 @@ class Invariant(Outcome):
         if is_traced(self) or np.ndim(self._code):
             return f"{name} (traced or batched)"
         value += f", in a frame of frequency {float(self.frequency):.8g}" * self._point.frame.turns
+        value += f", clusters {self.clusters}" * bool(self._partition)
         return f"{name}: {value}, error {float(self.error):.1e}, {self.result}"
 
 
@@ -179,7 +213,8 @@ class Orbit(Invariant):
     @property
     def winding(self) -> Int[np.ndarray, "*node dim"]:
         """By how many times 2 pi each component advances in a period. Only an angle can."""
-        rows, shape = np.array(self._point.frame.winding or [[0]]), state_shape(self.model)
+        rows = np.array(self._of_every_node(self._point).frame.winding or [[0]])
+        shape = state_shape(self.model)
         return np.broadcast_to(rows if len(shape) > 1 else rows[0], np.shape(self._code) + shape)
 
     @property
@@ -202,7 +237,8 @@ class Orbit(Invariant):
         return self._extreme(-1)
 
     def _extreme(self, sign: int) -> NDArray:
-        values, shape = sign * fourier.maximum(sign * self._point.samples), state_shape(self.model)
+        samples, shape = self._of_every_node(self._point).samples, state_shape(self.model)
+        values = sign * fourier.maximum(sign * samples)
         return values[..., 0, :] if len(shape) == 1 else values * np.ones(shape)
 
     @property
@@ -219,13 +255,12 @@ class Orbit(Invariant):
 
         The phase is that of the first harmonic or, of an angle that winds, the angle itself.
         """
-        xp, sense = backend(self._point.samples), np.sign(self._point.frame.gains[:, 0, 0])
+        gains = self._of_every_node(self._point).frame.gains
+        xp, sense = backend(self._point.samples), np.sign(gains[:, 0, 0])
         amplitudes = fourier.coefficients(self._periodic[..., 0, :])
-        first = xp.exp(1j * sense * amplitudes[..., 0].real) if sense.all() else amplitudes[..., 1]
-        mean = first.sum(axis=-1, keepdims=True)
-        # A travelling wave has no mean phase, so node 0 stands in for it.
-        cancels = xp.abs(mean) < _CANCELS * xp.abs(first).sum(axis=-1, keepdims=True)
-        return xp.angle(xp.where(cancels, first[..., :1], mean) * first.conj())
+        return lags_of(
+            xp.exp(1j * sense * amplitudes[..., 0].real) if sense.all() else amplitudes[..., 1]
+        )
 
     def __call__(self, t: ArrayLike) -> Float[NDArray, "... dim"]:
         if np.ndim(self._code):
@@ -240,7 +275,9 @@ class Orbit(Invariant):
         else:
             states = fourier.evaluate(self._periodic, phases)
         if point.frame.winding:
-            states = states + point.frame.gains[..., 0] * phases[..., None, None]
+            states = (
+                states + self._of_every_node(point).frame.gains[..., 0] * phases[..., None, None]
+            )
         return self._unturned(times, states.reshape(times.shape + state_shape(self.model)))
 
     def __repr__(self) -> str:
@@ -275,6 +312,25 @@ class Equilibrium(Invariant):
         """The state, with shape `([node,] dim)`."""
         return self.samples[..., 0]
 
+    @property
+    def phase_lags(self) -> Float[NDArray, "... node"]:
+        """If its frame turns: how far each node's first component trails the mean phase."""
+        return lags_of(self._phasors)
+
+    @property
+    def _phasors(self) -> NDArray:
+        """The first component is Re(phasor exp(i |frequency| t)) or, if an angle, its argument."""
+        if (generator := self._point.frame.generator) is None:
+            raise ValueError("This state is at rest, so its nodes have no phases.")
+        states, xp = self._periodic[..., 0], backend(self._point.samples)
+        slope = group.apply(generator[..., None, :, :], states)
+        bend = group.apply(generator[..., None, :, :], slope, 0.0)[..., 0]
+        sense = xp.where(xp.asarray(self.frequency) < 0, -1, 1)[..., None]
+        if 0 in getattr(equation_of(self.model), "angles", ()):
+            return xp.exp(1j * sense * xp.sign(slope[..., 0]) * states[..., 0])
+        speed = (-(generator @ generator).diagonal(0, -2, -1)[..., :1]) ** 0.5
+        return -bend / speed**2 - 1j * sense * slope[..., 0] / speed
+
     def __call__(self, t: ArrayLike) -> Float[NDArray, "... dim"]:
         if np.ndim(self._code) and self._point.frame.turns:
             return _each_at(self, jnp.asarray(t, float))
@@ -284,9 +340,16 @@ class Equilibrium(Invariant):
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self._code):
             return self._describe("Equilibrium", "")
-        rows = np.asarray(self._point.samples)[..., 0]
+        rows = np.asarray(self._of_every_node(self._point).samples)[..., 0]
         state = np.array2string(rows[0] if len(rows) == 1 else rows, precision=7, threshold=12)
         return self._describe("Equilibrium", "state " + " ".join(state.split()))
+
+
+def lags_of(phasors: NDArray) -> NDArray:
+    xp, mean = backend(phasors), phasors.sum(axis=-1, keepdims=True)
+    # A travelling wave has no mean phase, so node 0 stands in for it.
+    cancels = xp.abs(mean) < _CANCELS * xp.abs(phasors).sum(axis=-1, keepdims=True)
+    return xp.angle(xp.where(cancels, phasors[..., :1], mean) * phasors.conj())
 
 
 def _range(samples: NDArray) -> NDArray:
@@ -326,6 +389,7 @@ def as_result(
         _solution=alone,
         wave=wave_of(model, system.symmetry),
         _hints=hints or SizeHints.of(solution, system),
+        _partition=system.symmetry if isinstance(system.symmetry, Partition) else None,
     )
 
 

@@ -67,6 +67,21 @@ def bifurcation_of(name):
     return point
 
 
+def pushed(model):
+    class Pushed(type(model)):
+        size: float = 0.0
+
+        def rhs(self, t, x, delayed):
+            return super().rhs(t, x, delayed) + self.size * push(x)
+
+    return Pushed(**vars(model))
+
+
+def push(x):
+    """An input that keeps an angle periodic, and the laser symmetric."""
+    return x * (x[..., -1:] ** 2 + 1) * 1e-2 if x.shape[-1] == 3 else jax.numpy.sin(x + 1)
+
+
 def value_of(name):
     return getattr(KINDS[name].model, KINDS[name].parameter)
 
@@ -252,3 +267,16 @@ SLOW = [
 @pytest.mark.parametrize("verb", QUICK + [pytest.param(v, marks=pytest.mark.slow) for v in SLOW])
 def test_each_kind_through_each_verb(name, verb, tmp_path):
     verb(name, tmp_path)
+
+
+def test_the_phase_response_gives_the_change_of_the_period(name):
+    orbit, model = orbit_of(name), pushed(KINDS[name].model)
+    if name == "forced":
+        with pytest.raises(ValueError, match="Forcing fixes"):
+            hb.phase_response(orbit)
+        return
+    response, times = hb.phase_response(orbit), np.arange(2000) / 2000 * orbit.period
+    slope = -orbit.period * float((response(times) * push(orbit(times))).sum(axis=-1).mean())
+    sides = (hb.with_parameters(model, {"size": size}) for size in (-1e-6, 1e-6))
+    expected = np.diff([hb.find_orbit(side, orbit, tol=1e-9).period for side in sides])[0] / 2e-6
+    assert response.error < 1e-6 and slope == pytest.approx(expected, rel=1e-4)

@@ -26,6 +26,13 @@ _OFFSET = 1.2345e-9  # of the samples, so that none falls on a switch
 _HAIR, _STEP = 1e-12, 1e-6  # beside a switch: for the value, and for the slope
 
 
+def linearise_modes(system: DelaySystem, point: Point) -> Variational:
+    """The equation that holds every mode of a perturbation."""
+    if (whole := system.unreduced()) is not system:
+        point = point.of_nodes(system.symmetry.lifted(system.graph.nodes))
+    return linearise_exactly(whole, point)
+
+
 @compiled
 def linearise_exactly(system: DelaySystem, point: Point) -> Variational:
     """`linearise`, but the samples of A and B are those of their truncated Fourier series."""

@@ -51,6 +51,12 @@ class Point:
         frame = other.frame.repeated(laps).for_nodes(len(self.samples))
         return self.in_frame(frame, other.frequency)
 
+    def of_nodes(self, nodes: np.ndarray) -> "Point":
+        """With these rows."""
+        frame = self.frame
+        frame = frame.wound(np.array(frame.winding)[nodes]) if frame.winding else frame
+        return dataclasses.replace(self, samples=self.samples[..., nodes, :, :], frame=frame)
+
     @property
     def own(self) -> int:
         """How many of the scalars are not parameters."""

@@ -135,7 +135,8 @@ class Critical(NamedTuple):
             numerators=numerators,
             sizes=sizes,
             slope=at.slope(),
-            norm=(system.symmetry.modes * squares.sum() / point.basis.size) ** 0.5,
+            norm=((system.symmetry.repeats * squares.sum(axis=(1, 2))).sum() / point.basis.size)
+            ** 0.5,
             right=at.critical.samples,
             left=at.adjoint,
             orientation=at.orientation,

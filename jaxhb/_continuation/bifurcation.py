@@ -1,15 +1,22 @@
 """A bifurcation as a result, and its normal form."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import equinox as eqx
+import numpy as np
+from jaxtyping import Complex
 
 from .._balance.point import Point
 from .._bifurcation.crossing import Exponent
 from .._bifurcation.normal_form import NormalForm, Place, normal_form_at
+from .._model.parameters import Parameter
+from .._model.reduction import state_shape
 from .._results import Equilibrium, Orbit
+from .._stability.eigenfunctions import critical_eigenfunction
 from .._status import RESULTS, SolveError
+from .regroup import in_finer_clusters
 
 DEGENERACIES = {
     "hopf": "generalized-hopf",
@@ -39,7 +46,8 @@ class Bifurcation(eqx.Module):
             curve's `bifurcations`, [one of codimension 2](two-parameters.md#codimension-2).
         value: The value of `parameter` there.
         error: An estimate from above of the error of `value`.
-        mode: The ring mode that crosses; of the pair q and N - q, the smaller.
+        mode: The ring mode that crosses; of the pair q and N - q, the smaller. For a cluster
+            state, a mode of its `Spectrum`.
         exponent: The exponent of that mode which crosses. Where two meet on a curve, this and
             `mode` are those of the second.
         change: By how much the number of unstable exponents grows, in the order of the branch.
@@ -87,6 +95,16 @@ class Bifurcation(eqx.Module):
         return tuple(sorted(abs(each.value.imag) for each in self._exponents))
 
     @property
+    def pattern(self) -> Complex[np.ndarray, "*node dim"]:
+        """The critical eigenfunction at t = 0, with a largest entry of 1.
+
+        At a Hopf point, its moduli are the amplitudes with which the nodes start to oscillate, and
+        its angles are their phases.
+        """
+        z = critical_eigenfunction(self.solution, self.mode, self.exponent).samples[..., 0]
+        return (z / z.flat[np.argmax(abs(z))]).reshape(state_shape(self.solution.model))
+
+    @property
     def _exponents(self) -> list[Exponent]:
         if not self._curve:
             return [Exponent(self.kind, self.mode, self.exponent)]
@@ -99,12 +117,25 @@ class Bifurcation(eqx.Module):
         displacement = (self.error / slope if slope else 0.0) * self._tangent
         return Place(self.solution, self._exponents[0], self.parameter, displacement, self.tol)
 
+    def _in_mode_zero(self, names: Iterable[str]) -> "Bifurcation":
+        """Of a cluster state: in the clusters that it keeps, and that these parameters do too."""
+        old = self.solution
+        if not old._partition:
+            return self
+        varied = [Parameter.find(old.model, name) for name in names]
+        new, changes = old._varying(varied), {}
+        if self.mode:
+            new = in_finer_clusters(old, self._exponents[-1], self.multiplicity, varied)
+            changes = {"mode": 0, "multiplicity": 1}
+        tangent = old._of_every_node(self._tangent).of_nodes(new._symmetry.solved(old.model.n))
+        return dataclasses.replace(self, solution=new, _tangent=tangent.onto(new._point), **changes)  # type: ignore[arg-type]
+
     def _check_simple(self) -> None:
         if self.multiplicity > 1:
             raise SolveError(
                 RESULTS.degenerate,
                 f"{self.multiplicity} exponents cross at once, so the direction is not unique. "
-                "If a ring's symmetry is the cause, write the model as a Ring.",
+                "If a symmetry is the cause, write the model as a Ring, or give `clusters`.",
             )
 
     def _stability_note(self) -> str:
@@ -149,7 +180,7 @@ def normal_form(bifurcation: Bifurcation) -> NormalForm:
     """
     check_bifurcation(bifurcation)
     bifurcation._check_simple()
-    place = bifurcation._place
+    place = bifurcation._in_mode_zero(bifurcation.values)._place
     vanishes = bifurcation.kind == DEGENERACIES[place.exponent.kind]
     if bifurcation.kind != place.exponent.kind and not vanishes:
         raise ValueError(

@@ -21,17 +21,20 @@ from .._balance.slides import in_turning_frame, without_slides
 from .._balance.solution import Solution
 from .._bifurcation.coefficients import repeats_after
 from .._bifurcation.crossing import Exponent
+from .._model import partitions
+from .._model.balanced import equal_rows, joined
 from .._model.checks import declared
+from .._model.parameters import Parameter
 from .._model.symmetry import Symmetry
 from .._results import Invariant
-from .._stability.eigenfunctions import eigenfunction
-from .._stability.floquet import COUNT
+from .._stability.eigenfunctions import critical_eigenfunction
 from .._status import RESULTS, SolveError
 from .arc import COINCIDENT, along, flat_components, with_drift
 from .bifurcation import Bifurcation, check_bifurcation
 from .branch import Branch
 from .build import BranchBuilder
 from .ends import End
+from .regroup import ALIKE
 from .verbs import first_solution, prepare, survey
 
 _NO_BRANCH = {
@@ -45,8 +48,6 @@ _MOST_STRAY = 20  # first steps: a solution further from the origin is on some o
 _CLEARLY_OFF = 1e-4  # of the range: the first point moves the parameter by about this much
 _RESCALINGS = 12  # tries at the size of what is born, of which nothing is known
 _RETRIES = 0.1, 10.0  # factors on that size after a failure, in a first search and a second
-_SAME_EXPONENT = 1e-3  # per period
-_MOST_EXPONENTS = 64
 _NOISE = 1e-12  # of an eigenfunction
 _TURNED = 1e-3  # of the generator: less is the error of an eigenvector that it leaves alone
 
@@ -87,7 +88,8 @@ def switch_branch(
 
     A Hopf point gives its orbits; on a ring, one of mode q gives a travelling wave. A period
     doubling gives the doubled orbits, and a branch point the crossing branch. If a ring's symmetry
-    breaks, the new solutions have every node of their own and one mode. With a `symmetry`, the
+    or some clusters break, the nodes that still move as one are the new solutions' `clusters`.
+    With a `symmetry`, the
     Hopf point of a state that it leaves alone gives states that are steady in a turning frame.
 
     Args:
@@ -108,9 +110,10 @@ def switch_branch(
     ```
     """
     check_bifurcation(bifurcation)
-    crossing, parent = bifurcation._exponents[0], bifurcation.solution
     if bifurcation.kind in _NO_BRANCH:
         raise ValueError(_NO_BRANCH[bifurcation.kind])
+    bifurcation = bifurcation._in_mode_zero([bifurcation.parameter])
+    crossing, parent = bifurcation._exponents[0], bifurcation.solution
     if bifurcation.kind != crossing.kind:
         raise ValueError(f"A {bifurcation.kind} point has codimension 2. Use switch_curve.")
     bifurcation._check_simple()
@@ -159,35 +162,55 @@ def new_branch(
     pattern: str | None = None,
 ) -> NewBranch:
     """`tangent` is that of the parent's branch, in the one parameter of `values`."""
+    new = _leaving(parent, crossing, values, tangent, tol, pattern)
+    if new.symmetry.modes > 1 or parent._symmetry.modes == 1:
+        return new
+    scale = np.asarray(parent._solution.scale)[:, None]
+    labels = joined(
+        *(equal_rows(each.samples / scale, ALIKE) for each in (new.origin, new.direction))
+    )
+    kept = partitions.allowed(
+        parent.model, labels, [Parameter.find(parent.model, n) for n in values]
+    )
+    rows = kept.solved(len(labels))
+    return NewBranch(new.origin.of_nodes(rows), new.direction.of_nodes(rows), kept)
+
+
+def _leaving(
+    parent: Invariant,
+    crossing: Exponent,
+    values: dict[str, float],
+    tangent: Point | None,
+    tol: float,
+    pattern: str | None,
+) -> NewBranch:
+    """With the parent's symmetry, that of a wave, or none."""
     point, period, symmetry = parent._point, parent._solution.time_scale, parent._system().symmetry
-    count, nodes, mode = COUNT, len(point.samples), crossing.mode
-    shift = _shift(crossing, symmetry, pattern)
-    while True:  # the exponent that crosses lies behind all the unstable ones
-        exponent, z = eigenfunction(parent, mode, crossing.value, count)
-        if abs(exponent - crossing.value) * period < _SAME_EXPONENT or count > _MOST_EXPONENTS:
-            break
-        count *= 3
+    mode, shift = crossing.mode, _shift(crossing, symmetry, pattern)
+    exponent, z = critical_eigenfunction(parent, mode, crossing.value)
+    nodes = symmetry.solved(len(z))
     if shift is not None:
         z = z[0] * (symmetry.copies(mode)[1] * np.exp(1j * shift)).real[:, None, None]
     if crossing.kind == "hopf" and (turned := _turned(parent, z[..., 0], exponent.imag)):
         keeps_symmetry, origin = not mode, turned.with_values(values)
-        origin = origin.like(origin.samples[: nodes if keeps_symmetry else None], origin.scalars)
-        direction = origin.like(z[: len(origin.samples)].real)
+        nodes = nodes if keeps_symmetry else np.arange(len(z))
+        origin = origin.like(origin.samples * np.ones((len(nodes), 1, 1)), origin.scalars)
+        direction = origin.like(z[nodes].real)
         return NewBranch(origin, direction, symmetry if keeps_symmetry else Symmetry())
     if crossing.kind == "hopf" and shift is not None:
         rest = Point.steady(point.samples[..., 0] * np.ones((len(z), 1))).framed_as(point)
         return from_hopf(rest.with_values(values), z[..., 0], exponent.imag, Symmetry())
     if crossing.kind == "hopf":
         symmetry = symmetry.after_hopf(mode, exponent.imag)
-        return from_hopf(point.with_values(values), z[:nodes, :, 0], exponent.imag, symmetry)
+        return from_hopf(point.with_values(values), z[nodes, :, 0], exponent.imag, symmetry)
 
     laps = 2 if crossing.kind == "period-doubling" else 1
     keeps_symmetry = mode == 0 and (laps == 1 or symmetry.phases == 1)
     if not keeps_symmetry:
-        symmetry, nodes = Symmetry(), len(z)
-    samples = np.asarray(parent._periodic)[:nodes]
+        symmetry, nodes = Symmetry(), np.arange(len(z))
+    samples = np.asarray(parent._periodic)[nodes]
     phases = np.arange(laps * z.shape[-1]) / z.shape[-1]
-    swing = (np.tile(z[:nodes], laps) * np.exp(1j * exponent.imag * period * phases)).real
+    swing = (np.tile(z[nodes], laps) * np.exp(1j * exponent.imag * period * phases)).real
     if point.is_steady:
         origin = Point.steady(samples[..., 0])
     else:
@@ -214,8 +237,7 @@ def _turned(rest: Invariant, shape: np.ndarray, frequency: float) -> Point | Non
     speed = (np.vdot(shape, shape @ generator[:-1, :-1].T) / np.vdot(shape, shape)).imag
     if abs(speed) < _TURNED * abs(np.linalg.eigvals(generator)).max():
         return None
-    point = in_turning_frame(system, rest._point, frequency / speed)
-    return point.like(point.samples * np.ones((len(shape), 1, 1)), point.scalars)
+    return in_turning_frame(system, rest._point, frequency / speed)
 
 
 def from_hopf(

@@ -180,6 +180,7 @@ def _continue(
     max_points: int | None,
     progress: bool,
 ) -> Branch:
+    solution = solution._varying([Parameter.find_scalar(solution.model, name)])
     task = prepare(solution, [(name, bounds)], solution._symmetry, tol, max_points)
     guess: Point = task.family.locate(to_host(solution._point))
     if not guess.is_steady:

@@ -63,6 +63,7 @@ def switch_curve(
             f"A {bifurcation.kind} has codimension 1. Give one of a Curve's `bifurcations`, or use "
             "continue_bifurcation or switch_branch."
         )
+    bifurcation = bifurcation._in_mode_zero(bounds)
     bifurcation._check_simple()
     switch = _Switch(
         bifurcation, bounds, bifurcation.tol if tol is None else tol, max_points, progress

@@ -50,6 +50,7 @@ def continue_bifurcation(
     ```
     """
     check_arguments(bifurcation, bounds)
+    bifurcation = bifurcation._in_mode_zero(bounds)
     bifurcation._check_simple()
     exponent = bifurcation._exponents[0]
     if bifurcation.kind != exponent.kind:

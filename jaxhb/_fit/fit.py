@@ -75,6 +75,7 @@ def fit(
     _check_start(orbit)
     tol, max_steps = check_tolerance(tol), check_count(max_steps, "max_steps")
     space = Space.of(orbit, parameters, bounds)
+    orbit = orbit._varying(space.parameters)
     objective = Objective(space, loss, float(np.clip(tol, *_ORBIT_TOL)))
     curvature = Curvature(space)
     stepper: Callable[[Sample], Sample | Stall] = (

@@ -31,7 +31,7 @@ class Space:
     def of(cls, orbit: Invariant, names: str | Iterable[str], bounds: object) -> "Space":
         model, ranges = orbit.model, find_ranges(orbit.model, names, bounds)
         parameters = tuple(ranges)
-        system = orbit._system(parameters)
+        system = orbit._varying(parameters)._system(parameters)
         columns = [_describe(system, parameter, *ends) for parameter, ends in ranges.items()]
         return cls(model, parameters, *map(np.concatenate, zip(*columns, strict=True)))
 

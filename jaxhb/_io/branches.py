@@ -12,7 +12,7 @@ from .._curves.curve import Curve
 from .._model.parameters import Parameter, with_parameters
 from .datasets import BIFURCATION_FIELDS
 from .groups import Group, read_complex
-from .solutions import add_steps, read_solutions, read_steps, read_wave, solutions_group
+from .solutions import add_steps, read_solutions, read_steps, solutions_group
 
 
 def _fields(root: Any, index: int) -> dict[str, Any]:
@@ -35,7 +35,7 @@ def read_branch(root: Any, solver: Any, model: Any) -> Branch:
     name, tol, count = root.attrs["parameter"], float(root.attrs["tol"]), root.sizes["point"]
     parameter = Parameter.find_scalar(model, name)
     values = np.concatenate([root["value"], root["bifurcation_value"]]).tolist()
-    solutions = read_solutions(solver, [parameter.set(model, v) for v in values], read_wave(root))
+    solutions = read_solutions(solver, [parameter.set(model, v) for v in values], root)
     tangents = read_steps(solver, "tangent", name)
     bifurcations = [
         Bifurcation(
@@ -79,7 +79,7 @@ def read_curve(root: Any, solver: Any, model: Any) -> Curve:
     special = np.transpose([root["bifurcation_value"], root["bifurcation_second_value"]])
     places = np.concatenate([root["value"], special]).tolist()
     models = [with_parameters(model, dict(zip(names, place, strict=True))) for place in places]
-    solutions = read_solutions(solver, models, read_wave(root))
+    solutions = read_solutions(solver, models, root)
     unknowns = solver["unknown"].values.tolist()
     tangents = zip(read_steps(solver, "tangent"), solver["tangent_values"].values, strict=False)
     bifurcations = [

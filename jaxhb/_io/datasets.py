@@ -68,15 +68,17 @@ def _state_dims(model: Any) -> str:
     return "node component" if len(state_shape(model)) > 1 else "component"
 
 
-def _add_wave(group: Group, solution: Invariant) -> None:
-    """Left out if the solution has none of its ring's symmetry."""
+def _add_symmetry(group: Group, solution: Invariant) -> None:
     if solution.wave is not None:
         group.attrs["wave"] = int(solution.wave)
+    if partition := solution._partition:
+        group.add("cluster", "node", partition.labels)
+        group.add("broken_by_mode", "cluster_rank", partition.broken_by)
 
 
 def _add_frame(group: Group, solutions: Sequence[Invariant], dims: str = "") -> None:
     """What the states are measured against, if that is anything."""
-    frame = solutions[0]._point.frame
+    frame = solutions[0]._of_every_node(solutions[0]._point).frame
     if frame.cycles:
         group.attrs["cycles"] = frame.cycles
     if frame.winding:
@@ -107,7 +109,7 @@ def _fill_orbit(orbit: Orbit, group: Group) -> None:
         group.add(name, "", getattr(orbit, name))
     if states.ndim == 3:
         group.add("phase_lag", "node", orbit.phase_lags, units="radians")
-    _add_wave(group, orbit)
+    _add_symmetry(group, orbit)
     _add_frame(group, [orbit])
 
 
@@ -115,7 +117,7 @@ def _fill_orbit(orbit: Orbit, group: Group) -> None:
 def _fill_equilibrium(equilibrium: Equilibrium, group: Group) -> None:
     group.add("state", _state_dims(equilibrium.model), equilibrium.state)
     group.add("error", "", equilibrium.error)
-    _add_wave(group, equilibrium)
+    _add_symmetry(group, equilibrium)
     _add_frame(group, [equilibrium])
 
 
@@ -131,6 +133,8 @@ def _fill_spectrum(spectrum: Spectrum, group: Group) -> None:
             group.add(name, "", getattr(spectrum, name))
     if spectrum.essential > -np.inf:
         group.add("essential", "", spectrum.essential)
+    if pairs := [(label, mode) for mode, labels in enumerate(spectrum.breaks) for label in labels]:
+        group.add("breaks", "broken_cluster label_and_mode", pairs)
 
 
 @_fill.register
@@ -162,7 +166,7 @@ def _fill_fit(fit: Fit, group: Group) -> None:
 def _fill_branch(branch: Branch, group: Group) -> None:
     name, found = branch.parameter, branch.bifurcations
     group.attrs |= {"parameter": name, "tol": branch.tol}
-    _add_wave(group, branch.solutions[0])
+    _add_symmetry(group, branch.solutions[0])
     group.add_coordinate("value", "point", branch.values, long_name=name)
     group.add_coordinate("mode", "mode", np.arange(branch.leading.shape[1]))
     if not branch.steady:
@@ -183,7 +187,7 @@ def _fill_branch(branch: Branch, group: Group) -> None:
 def _fill_curve(curve: Curve, group: Group) -> None:
     found = curve.bifurcations
     group.attrs |= {"kind": curve.kind, "mode": curve.mode, "tol": curve.tol}
-    _add_wave(group, curve.solutions[0])
+    _add_symmetry(group, curve.solutions[0])
     group.add_coordinate("parameter", "parameter", list(curve.values))
     group.add("value", "point parameter", np.transpose(list(curve.values.values())))
     group.add("error", "point parameter", curve.errors)

@@ -21,7 +21,7 @@ from .._stability.spectrum import Spectrum
 from .branches import branch_group, curve_group, read_branch, read_curve
 from .datasets import root_group
 from .groups import Group, read_complex, read_parameters
-from .solutions import read_solutions, read_wave, solutions_group
+from .solutions import read_solutions, solutions_group
 
 FORMAT_VERSION = 1
 
@@ -52,7 +52,7 @@ def _solution_group(solution: Orbit | Equilibrium) -> Group:
 
 
 def _read_solution(root: Any, solver: Any, model: Any) -> Any:
-    return read_solutions(solver, [model], read_wave(root))[0]
+    return read_solutions(solver, [model], root)[0]
 
 
 def _is_repeated(root: Any) -> np.ndarray:
@@ -66,6 +66,13 @@ def _is_repeated(root: Any) -> np.ndarray:
     return (gaps <= error).sum(axis=1) > 1
 
 
+def _read_breaks(root: Any) -> tuple[tuple[int, ...], ...]:
+    if "breaks" not in root:
+        return ()
+    labels, modes = root["breaks"].values.T
+    return tuple(tuple(labels[modes == mode].tolist()) for mode in range(root.sizes["mode"]))
+
+
 def _read_spectrum(root: Any, solver: Any, model: Any) -> Spectrum:
     return Spectrum(
         model=model,
@@ -75,6 +82,7 @@ def _read_spectrum(root: Any, solver: Any, model: Any) -> Spectrum:
         _code=root["result"].values[()],
         repeated=root["repeated"].values if "repeated" in root else _is_repeated(root),
         essential=float(root.get("essential", -np.inf)),
+        breaks=_read_breaks(root),
         **_values(root, "leading", "resolved", "bound", "error", "defect"),
     )
 

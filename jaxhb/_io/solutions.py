@@ -16,6 +16,7 @@ from .._balance.point import Point
 from .._balance.resolution import even_basis
 from .._balance.solution import Approximation
 from .._balance.warp import KERNELS, Warp
+from .._model.symmetry import Partition
 from .._results import Equilibrium, Invariant, Orbit, SizeHints
 from .groups import Group
 
@@ -113,12 +114,13 @@ def solutions_group(solutions: Sequence[Invariant]) -> Group:
     return group
 
 
-def read_solutions(saved: Any, models: Sequence[Any], wave: int | None) -> list[Any]:
+def read_solutions(saved: Any, models: Sequence[Any], root: Any) -> list[Any]:
     """One for each model."""
     columns = {name: each.values for name, each in saved.items() if each.dims[:1] == ("solution",)}
     points = _read_points(saved, "state", np.log(columns["period"]))
     rows = zip(models, points, read_steps(saved, "correction"), strict=True)
     solutions: list[Any] = []
+    symmetry = _read_symmetry(root)
     for index, (model, point, correction) in enumerate(rows):
         row = {name: column[index] for name, column in columns.items()}
         solution = Approximation(
@@ -139,9 +141,18 @@ def read_solutions(saved: Any, models: Sequence[Any], wave: int | None) -> list[
             even_basis=even_basis(point) if point.warp else None,
         )
         kind = Equilibrium if point.is_steady else Orbit
-        solutions.append(kind(model=model, _solution=solution, wave=wave, _hints=hints))
+        solutions.append(kind(model=model, _solution=solution, _hints=hints, **symmetry))
     return solutions
 
 
-def read_wave(root: Any) -> int | None:
-    return int(root.attrs["wave"]) if "wave" in root.attrs else None
+def _read_symmetry(root: Any) -> dict[str, Any]:
+    partition = None
+    if "cluster" in root:
+        labels, modes = (
+            tuple(root[name].values.tolist()) for name in ("cluster", "broken_by_mode")
+        )
+        partition = Partition(modes=1 + max(modes), labels=labels, broken_by=modes)
+    return {
+        "wave": int(root.attrs["wave"]) if "wave" in root.attrs else None,
+        "_partition": partition,
+    }

@@ -11,12 +11,13 @@ from .equations import Model
 from .parameters import list_parameters
 from .past import Past
 from .promises import check_promises
+from .sparse import is_sparse, stored
 from .system import DelaySystem
 
 
 def check_parameters(model: Model) -> None:
     for name, value in list_parameters(model).items():
-        if not is_traced(value) and np.isnan(value).any():
+        if not is_traced(value) and np.isnan(stored(value) if is_sparse(value) else value).any():
             raise ValueError(
                 f"{name} of {type(model).__name__} is NaN. Give every parameter and delay a "
                 "finite value."

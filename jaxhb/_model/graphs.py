@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Float
 
 from .._arrays import NDArray, Scalar, is_traced
 from .equations import Model, Node
+from .sparse import SparseMatrix, is_sparse
 
 MAX_NODES = 10_000
 
@@ -75,7 +76,8 @@ class Network(Model):
     Args:
         node: The `Node` at every site. A `float` field that holds N values differs from node to
             node. A sequence of N nodes of one class does the same.
-        weights: N x N, indexed `[target, source]`; dense or sparse. A zero is no edge.
+        weights: N x N, indexed `[target, source]`; dense, or sparse from SciPy, and then it
+            stays so. A zero is no edge.
         delays: N x N, indexed likewise, or one delay for every edge. Divided by `speed`.
         speed: The conduction speed. With tract lengths as `delays`, vary or fit this.
         strength: A factor on all weights.
@@ -100,13 +102,15 @@ class Network(Model):
         shape = (len(weights),) if isinstance(weights, Sequence) else np.shape(weights)
         if shape and shape[0] > MAX_NODES:
             raise ValueError(f"A Network has at most {MAX_NODES} nodes, not {shape[0]}.")
-        self.weights = _real_array(weights, "weights")
-        if self.weights.ndim != 2 or len(set(self.weights.shape)) != 1 or not self.weights.size:
+        self.weights = _real_matrix(weights, "weights")
+        if self.weights.ndim != 2 or len(set(self.weights.shape)) != 1 or not len(self.weights):
             raise ValueError(
                 f"A Network's weights must be a square matrix, not shape {self.weights.shape}."
             )
-        delays = _real_array(delays, "delays")
-        self.delays = delays if delays.ndim else delays * np.ones(self.weights.shape)
+        self.delays = _real_matrix(delays, "delays")
+        if not self.delays.ndim:
+            spread: Any = SparseMatrix.full if is_sparse(self.weights) else _full
+            self.delays = spread(self.weights.shape, self.delays)
         _check_same_shape(self.weights, self.delays)
         self._stacked = isinstance(node, Sequence)
         self.node = _stack(node, self.n) if isinstance(node, Sequence) else _checked_node(node)
@@ -148,6 +152,16 @@ def _real_array(values: Any, name: str) -> NDArray:
         raise ValueError(f"`{name}` must be real.")
     # NumPy keeps all 64 bits even if the model is built before JAX's float64 is turned on.
     return np.array(values, float)
+
+
+def _real_matrix(values: Any, name: str) -> Any:
+    if hasattr(values, "tocoo") and values.ndim == 2 and values.dtype.kind != "c":
+        return SparseMatrix.of(values)
+    return values if is_sparse(values) else _real_array(values, name)
+
+
+def _full(shape: tuple[int, ...], value: NDArray) -> NDArray:
+    return value * np.ones(shape)
 
 
 def _real_scalar(value: Scalar | None, name: str) -> Any:

@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import equinox as eqx
@@ -11,10 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Scalar, Tree, is_traced, record, static
+from .._arrays import Scalar, Tree, backend, is_traced, record, static
+from .sparse import dense, is_sparse
 
 
 def _is_number(leaf: object) -> bool:
+    if is_sparse(leaf):
+        return True
     if isinstance(leaf, jax.Array | np.ndarray | np.generic):
         return jnp.issubdtype(leaf.dtype, jnp.floating) or jnp.issubdtype(leaf.dtype, jnp.integer)
     return isinstance(leaf, numbers.Real) and not isinstance(leaf, bool)
@@ -25,7 +28,7 @@ def _dotted(path: tuple) -> str:
 
 
 def _named_leaves(model: object) -> list[tuple[str, Any]]:
-    return [(_dotted(path), leaf) for path, leaf in jax.tree.leaves_with_path(model)]
+    return [(_dotted(path), leaf) for path, leaf in jax.tree.leaves_with_path(model, is_sparse)]
 
 
 def list_parameters(model: object) -> dict[str, Any]:
@@ -91,20 +94,21 @@ class Parameter:
         return parameter
 
     def _position(self, model: object) -> int:
-        for position, (path, _) in enumerate(jax.tree.leaves_with_path(model)):
+        for position, (path, _) in enumerate(jax.tree.leaves_with_path(model, is_sparse)):
             if _dotted(path) == self.path:
                 return position
         raise ValueError(f"{type(model).__name__} has no parameter {self.name!r}.")
 
     def whole(self, model: object) -> Any:
         """The leaf, with all its entries."""
-        return jax.tree.leaves(model)[self._position(model)]
+        return dense(jax.tree.leaves(model, is_sparse)[self._position(model)])
 
     def get(self, model: object) -> Any:
         return self.whole(model)[self.index] if self.index else self.whole(model)
 
     def set(self, model: Tree, value: Scalar) -> Tree:
-        (leaves, structure), position = jax.tree.flatten(model), self._position(model)
+        (leaves, structure), position = jax.tree.flatten(model, is_sparse), self._position(model)
+        leaves[position] = dense(leaves[position])
         if self.index and is_traced(leaves[position], value):
             value = jnp.asarray(leaves[position], float).at[self.index].set(value)
         elif self.index:
@@ -154,6 +158,15 @@ class Homotopy:
     def set(self, model: Tree, value: Scalar) -> Tree:
         moved = eqx.apply_updates(self.first, jax.tree.map(lambda d: value * d, self.change))
         return eqx.combine(moved, model)
+
+
+def generic(model: Tree, varied: Sequence[Variable]) -> Tree:
+    """With values that are neither zero nor equal to any other, to show the general pattern."""
+    for seed, parameter in enumerate(varied):
+        old = parameter.get(model)
+        factor = np.random.default_rng(seed).uniform(1, 2, np.shape(old))
+        model = parameter.set(model, factor * (1 + backend(old).abs(old)))
+    return model
 
 
 def with_parameters(model: Tree, values: Mapping[str, Any]) -> Tree:

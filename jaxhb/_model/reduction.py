@@ -7,17 +7,19 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from .._arrays import NDArray, backend, is_traced
+from .._arrays import NDArray, is_traced
 from .._status import require_float64
+from . import partitions, sparse
 from .checks import check_parameters, check_system
-from .equations import Equation, Model, Node, declared_float
+from .equations import Equation, Model
 from .graphs import Network, Ring
 from .layout import layout_of
-from .parameters import Variable, traceable
-from .symmetry import Cyclic, Symmetry
+from .parameters import Variable, generic, traceable
+from .per_node import first_node, per_node_leaves
+from .symmetry import Cyclic, Partition, Symmetry
 from .system import DelaySystem
 from .terms import Graph
-from .written import LoneSystem, NetworkSystem, RingSystem
+from .written import CoupledSystem, LoneSystem, NetworkSystem, RingSystem
 
 
 def state_shape(model: Model) -> tuple[int, ...]:
@@ -64,24 +66,24 @@ def as_system(
         hint = f" Call it: {model.__name__}()." if hasattr(model, "__name__") else ""
         raise TypeError(f"Expected a DDE, Node, Ring or Network, not {model!r}.{hint}")
     check_parameters(model)
-    generic = model
-    for seed, parameter in enumerate(varied):
-        old = parameter.get(model)
-        model = parameter.set(model, old * 1.0)
-        # Any value that is neither zero nor equal to its mirror image shows the general pattern.
-        factor = np.random.default_rng(seed).uniform(1, 2, np.shape(old))
-        generic = parameter.set(generic, factor * (1 + backend(old).abs(old)))
+    general = generic(model, varied)
+    for parameter in varied:
+        model = parameter.set(model, parameter.get(model) * 1.0)
     model = traceable(model)
     system: DelaySystem
-    if isinstance(model, Ring) and isinstance(generic, Ring):
-        system = _ring(model, generic, symmetry)
-    elif isinstance(model, Network) and isinstance(generic, Network):
-        system = _network(model, generic)
+    if isinstance(model, Ring) and isinstance(general, Ring):
+        system = _ring(model, general, symmetry)
+    elif isinstance(model, Network) and isinstance(general, Network):
+        system = _network(model, general)
     else:
         assert isinstance(model, Equation)
         none, layout = np.zeros(0, int), layout_of(model)
         graph = _graph(1, layout.terms, none, none)
         system = LoneSystem(model, graph, int(model.dim), layout=layout)
+    if isinstance(symmetry, Partition) and isinstance(system, CoupledSystem):
+        if partitions.wiring_of(general):
+            symmetry = partitions.partition_of(general, symmetry.labels, symmetry.broken_by)
+        system = _quotient(system, symmetry)
     check_system(system)
     if system.layout.timed and not system.layout.forced and not timed:
         raise ValueError(
@@ -107,17 +109,17 @@ def _is_mirrored(row: NDArray | None) -> bool:
     return not is_traced(row) and np.array_equal(np.asarray(row)[1:], np.asarray(row)[:0:-1])
 
 
-def _ring(ring: Ring, generic: Ring, symmetry: Symmetry | None) -> DelaySystem:
+def _ring(ring: Ring, general: Ring, symmetry: Symmetry | None) -> DelaySystem:
     layout = layout_of(ring.node).with_edges()
     n, own, entries = ring.n, layout.terms, np.arange(ring.n)
-    if not is_traced(generic.weights):
+    if not is_traced(general.weights):
         # A weight below the rounding error of the largest cannot change the drive.
-        sizes = np.abs(np.asarray(generic.weights))
+        sizes = np.abs(np.asarray(general.weights))
         largest = sizes.max() if is_traced(ring.weights) else np.abs(np.asarray(ring.weights)).max()
         entries = np.flatnonzero(sizes > largest * np.finfo(float).eps)
     repeats = np.ones(len(entries))
     if isinstance(symmetry, Cyclic):
-        mirrored = _is_mirrored(generic.weights) and _is_mirrored(generic.delays)
+        mirrored = _is_mirrored(general.weights) and _is_mirrored(general.delays)
         symmetry = dataclasses.replace(
             symmetry, real=symmetry.real and mirrored and not symmetry.wave
         )
@@ -128,60 +130,41 @@ def _ring(ring: Ring, generic: Ring, symmetry: Symmetry | None) -> DelaySystem:
         graph = dataclasses.replace(graph, elements=elements, symmetry=symmetry)
     else:
         targets = np.repeat(np.arange(n), len(entries))
-        entries, repeats = np.tile(entries, n), np.tile(repeats, n)
+        entries, repeats = np.tile(entries, n), np.ones(1)
         graph = _graph(n, own, targets, (targets + entries) % n)
     varying = (False,) * len(jax.tree.leaves(ring.node))
     return RingSystem(ring, graph, int(ring.node.dim), varying, entries, repeats, layout=layout)
 
 
-def _network(network: Network, generic: Network) -> DelaySystem:
+def _network(network: Network, general: Network) -> DelaySystem:
     n = network.n
     if not is_traced(network.speed) and not network.speed > 0:
         raise ValueError(f"A Network's speed must be positive, not {network.speed}.")
-    present = np.ones((n, n)) if is_traced(generic.weights) else np.asarray(generic.weights)
-    targets, sources = np.nonzero(present)
-    varying = _per_node_leaves(network)
-    layout = layout_of(_first_node(network, varying)).with_edges()
+    targets, sources = np.divmod(places := sparse.nonzero(general.weights), n)
+    entries = np.stack([sparse.index_of(m, places) for m in (network.weights, network.delays)], 1)
+    varying = per_node_leaves(network)
+    layout = layout_of(first_node(network, varying)).with_edges()
     graph = _graph(n, layout.terms, targets, sources)
-    return NetworkSystem(network, graph, int(network.node.dim), varying, layout=layout)
+    return NetworkSystem(network, graph, int(network.node.dim), varying, entries, layout=layout)
+
+
+def _quotient(system: CoupledSystem, partition: Symmetry) -> CoupledSystem:
+    """One node of each cluster, with its own edges."""
+    assert isinstance(partition, Partition)
+    whole, members = system.graph, partition.members
+    targets, sources = whole.targets[whole.edges], whole.sources[whole.edges]
+    kept = np.isin(targets, leaders := partition.solved(whole.nodes))
+    graph = _graph(len(leaders), whole.own, members[targets[kept]], members[sources[kept]])
+    return dataclasses.replace(
+        system,
+        graph=dataclasses.replace(graph, symmetry=partition),
+        entries=system.entries[kept],
+        whole=(dataclasses.replace(whole, symmetry=partition.unreduced()), system.entries),
+    )
 
 
 def equation_of(model: Model) -> Equation:
     """The part that the user wrote: the model itself, or its first node."""
     if isinstance(model, Network):
-        return _first_node(model, _per_node_leaves(model))
+        return first_node(model, per_node_leaves(model))
     return traceable(model.node if isinstance(model, Ring) else model)  # type: ignore[return-value]
-
-
-def _first_node(network: Network, varying: Sequence[bool]) -> Node:
-    leaves, structure = jax.tree.flatten(network.node)
-    first = [leaf[0] if each else leaf for leaf, each in zip(leaves, varying, strict=True)]
-    return traceable(jax.tree.unflatten(structure, first))
-
-
-def _per_node_leaves(network: Network) -> tuple[bool, ...]:
-    """Which leaves of the node hold a value for each node."""
-    leaves = jax.tree.leaves(network.node)
-    fits = tuple(np.shape(leaf)[:1] == (network.n,) and leaf.dtype.kind == "f" for leaf in leaves)
-    if network._stacked:
-        return fits
-    try:
-        layout_of(_first_node(network, declared := _declared_per_node(network.node, network.n)))
-    except (TypeError, ValueError):
-        if not any(fits):
-            raise
-        return fits  # the node makes no sense with these arrays whole, so they hold a row for each
-    return tuple(declared)
-
-
-def _declared_per_node(node: Equation, n: int) -> list[bool]:
-    scalars = {field.name for field in dataclasses.fields(node) if declared_float(field)}
-    varying = []
-    for path, leaf in jax.tree.leaves_with_path(node):
-        varying.append(len(path) == 1 and path[0].name in scalars and np.ndim(leaf) > 0)
-        if varying[-1] and np.shape(leaf) != (n,):
-            raise ValueError(
-                f"node.{path[0].name} has shape {np.shape(leaf)}. Give one value, or one for "
-                f"each of the {n} nodes."
-            )
-    return varying

@@ -8,12 +8,13 @@ Source: Golubitsky, Stewart and Schaeffer, Singularities and Groups in Bifurcati
 """
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Integer, NDArray, backend
+from .._arrays import Integer, NDArray, backend, segment_sum
 
 
 class ModeIndex(NamedTuple):
@@ -57,6 +58,27 @@ class Symmetry:
     def copies(self, mode: int = 0) -> tuple[NDArray, NDArray]:
         """For each copy of the solved nodes: its advance, and its factor in this mode."""
         return np.zeros(1), np.ones(1)
+
+    def solved(self, nodes: int) -> np.ndarray:
+        """Which of the model's nodes are solved for."""
+        return np.arange(nodes)
+
+    def lifted(self, solved: int) -> np.ndarray:
+        """For each node of the `unreduced` system, the solved one that it equals."""
+        return np.arange(solved)
+
+    @property
+    def repeats(self) -> NDArray | int:
+        """How many nodes each solved one stands for."""
+        return self.modes
+
+    def project(self, modes: Integer, values: NDArray) -> NDArray:
+        """Onto a mode, for values with the nodes first. `modes` goes with their last axis."""
+        return values
+
+    def restrict(self, mode: Integer, matrix: NDArray) -> NDArray:
+        """A matrix over the nodes, made the identity outside a mode."""
+        return matrix
 
     def modes_in(self, subspace: int) -> np.ndarray:
         return np.zeros(1, int)
@@ -117,6 +139,9 @@ class Cyclic(Symmetry):
         nodes = np.arange(self.modes)
         return self.advances(nodes), np.exp(2j * np.pi * mode * nodes / self.modes)
 
+    def solved(self, nodes: int) -> np.ndarray:
+        return np.zeros(1, int)
+
     def modes_in(self, subspace: int) -> np.ndarray:
         return np.arange(subspace, self.modes, self._divisor)
 
@@ -137,3 +162,77 @@ class Cyclic(Symmetry):
         # Mode q at a negative frequency is mode -q at a positive one, and runs the other way.
         backward = frequency < 0 and not self.real
         return Cyclic(self.modes, wave=(-mode if backward else mode) % self.modes)
+
+
+@dataclasses.dataclass(frozen=True)
+class Separate(Symmetry):
+    """Modes that are each a subspace, and move the solution nowhere in time."""
+
+    @property
+    def subspaces(self) -> np.ndarray:
+        return np.arange(self.modes)
+
+    def advances(self, elements: NDArray) -> NDArray:
+        return np.zeros(len(elements))
+
+    def modes_in(self, subspace: int) -> np.ndarray:
+        return np.array([subspace])
+
+    def aliased(self, modes: Integer, turns: Integer) -> Integer:
+        return modes + 0 * turns
+
+    def index(self) -> ModeIndex:
+        return ModeIndex(self.subspaces, 0 * self.subspaces, np.zeros(self.modes, bool))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Partition(Separate):
+    """Clusters of nodes that move as one. Mode 0 keeps them whole, and each other mode breaks some.
+
+    A break in one cluster may drive those of another mode, but never comes back. So each mode's
+    exponents are those of the unreduced operator, projected onto that mode.
+    """
+
+    labels: tuple[int, ...]  # of each node
+    broken_by: tuple[int, ...]  # the mode of each cluster, in the order of their labels
+
+    @functools.cached_property
+    def members(self) -> np.ndarray:
+        return np.unique(self.labels, return_inverse=True)[1]
+
+    @property
+    def broken(self) -> tuple[tuple[int, ...], ...]:
+        """The labels of the clusters that each mode breaks."""
+        names, modes = np.unique(self.labels), np.array(self.broken_by)
+        return (), *(tuple(names[modes == mode].tolist()) for mode in range(1, self.modes))
+
+    def copies(self, mode: int = 0) -> tuple[NDArray, NDArray]:
+        return np.zeros(len(self.labels)), np.ones(len(self.labels))
+
+    def solved(self, nodes: int) -> np.ndarray:
+        return np.unique(self.labels, return_index=True)[1]
+
+    def lifted(self, solved: int) -> np.ndarray:
+        return self.members
+
+    @property
+    def repeats(self) -> NDArray:
+        return np.bincount(self.members)
+
+    def unreduced(self) -> "Partition":
+        return _Unreduced(modes=self.modes, labels=self.labels, broken_by=self.broken_by)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Unreduced(Partition):
+    def project(self, modes: Integer, values: NDArray) -> NDArray:
+        xp, members, column = backend(values, modes), self.members, (-1,) + (1,) * (values.ndim - 1)
+        sums = segment_sum(values, members, len(self.broken_by))
+        means = (sums / self.repeats.reshape(column))[members]
+        across = np.array(self.broken_by)[members].reshape(column) == modes
+        return xp.where(modes == 0, means, (values - means) * across)
+
+    def restrict(self, mode: Integer, matrix: NDArray) -> NDArray:
+        identity = backend(matrix).eye(len(matrix))
+        rows = (matrix - identity).reshape(len(self.labels), -1)
+        return identity + self.project(mode, rows).reshape(matrix.shape)

@@ -118,6 +118,10 @@ class DelaySystem(eqx.Module, Generic[Written]):
     def symmetry(self) -> Symmetry:
         return self.graph.symmetry
 
+    def unreduced(self) -> Self:
+        """The one on whose nodes the modes of a perturbation live. Only clusters change it."""
+        return self
+
     def at(self, parameter: Variable, value: Scalar) -> Self:
         return dataclasses.replace(self, model=parameter.set(self.model, value))
 

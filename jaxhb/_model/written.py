@@ -1,9 +1,10 @@
 """The delay systems of what users write: one equation, a ring or a network."""
 
+import dataclasses
 import functools
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,7 +21,9 @@ from .graphs import Network, Ring
 from .guard import guarded
 from .layout import edge_delay, evaluate, forcing_period_of
 from .past import Past
+from .sparse import stored
 from .system import Delayed, DelaySystem, State, Written
+from .terms import Graph
 
 Coupled = TypeVar("Coupled", Ring, Network)
 
@@ -143,13 +146,22 @@ class LoneSystem(WrittenSystem[Equation]):
 
 class CoupledSystem(WrittenSystem[Coupled]):
     varying: tuple[bool, ...] = eqx.field(static=True)  # which leaves of the node are per node
+    entries: np.ndarray  # where each edge's weight and delay are in the model
+    whole: tuple[Graph, np.ndarray] | None = eqx.field(default=None, kw_only=True)  # of clusters
 
     @abstractmethod
     def edges(self) -> tuple[Float[Array, " edges"], Float[Array, " edges"]]:
         """The weight and the nominal delay of each edge."""
 
+    def unreduced(self) -> Self:
+        if self.whole is None:
+            return self
+        return dataclasses.replace(self, graph=self.whole[0], entries=self.whole[1], whole=None)
+
     def node(self, index: NDArray) -> Node:
         leaves, structure = jax.tree.flatten(self.model.node)
+        if self.whole:
+            index = jnp.asarray(self.symmetry.solved(self.model.n))[index]
         pairs = zip(leaves, self.varying, strict=True)
         return jax.tree.unflatten(
             structure, [jnp.asarray(v)[index] if each else v for v, each in pairs]
@@ -206,7 +218,6 @@ class CoupledSystem(WrittenSystem[Coupled]):
 class RingSystem(CoupledSystem[Ring]):
     """A ring: one node that stands for all of them, or written out node by node."""
 
-    entries: np.ndarray  # the entry of `weights` that each edge uses
     repeats: np.ndarray  # 2 for an edge that also stands for its mirror image
 
     def edges(self) -> tuple[Array, Array]:
@@ -228,10 +239,12 @@ class RingSystem(CoupledSystem[Ring]):
 
 class NetworkSystem(CoupledSystem[Network]):
     def edges(self) -> tuple[Array, Array]:
-        model, edges = self.model, self.graph.edges
-        pairs = self.graph.targets[edges], self.graph.sources[edges]
-        weights, delays = jnp.asarray(model.weights)[pairs], jnp.asarray(model.delays)[pairs]
+        model = self.model
+        weights, delays = (
+            jnp.asarray(stored(matrix))[self.entries[:, column]]
+            for column, matrix in enumerate((model.weights, model.delays))
+        )
         return model.strength * weights, delays / model.speed
 
     def longest_possible_delay(self) -> Scalar:
-        return jnp.max(self.model.delays) / self.model.speed
+        return jnp.max(stored(self.model.delays)) / self.model.speed

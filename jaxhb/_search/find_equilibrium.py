@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import cast
 
 import jax
@@ -39,6 +39,7 @@ def find_equilibrium(
     model: Model,
     guess: object = None,
     *,
+    clusters: Sequence[int] | None = None,
     frequency: float | None = None,
     tol: float = 1e-6,
     throw: bool = True,
@@ -56,6 +57,7 @@ def find_equilibrium(
         model: Any model.
         guess: A number, a state, an `Equilibrium`, or an `Orbit` for its mean. On a ring, a guess
             that is the same for every node gives a uniform state, whose roots split into modes.
+        clusters: As in `find_orbit`.
         frequency: With a `symmetry`, a guess at the frequency of the frame.
         tol: The relative error allowed.
         throw: Whether a failure raises `SolveError`, or is only recorded in `.result`.
@@ -75,23 +77,26 @@ def find_equilibrium(
         )
     if frequency is not None and not layout.turns:
         raise ValueError(f"`frequency` needs a symmetry, and {type(model).__name__} declares none.")
+    partition = guesses.clusters_for(model, clusters, guess)
     hints, typical = SizeHints(), cast(NDArray, np.zeros(()))
     if isinstance(guess, Invariant):
         guess._check_single()
-        samples = guess._periodic if guess.wave is None else guess._even_point.samples
+        samples = (
+            guess._periodic if guess.wave is None or guess._partition else guess._even_point.samples
+        )
         starts = [guesses.node_samples(model, samples).mean(axis=-1)]
         if isinstance(guess, Equilibrium):
             hints, typical = guess._hints, guess._solution.scale / Constant.least_scale
     elif guess is None:
-        starts = list(guesses.default_states(guesses.full_shape(model)[1]))
+        starts = guesses.uneven(guesses.default_states(guesses.full_shape(model)[1]), partition)
     else:
         starts = [guesses.constant_state(model, guess)]
-    system = as_system(model, symmetry_of(model, 0 if len(starts[0]) == 1 else None))
+    system = as_system(model, partition or symmetry_of(model, 0 if len(starts[0]) == 1 else None))
     family, basis = Family(system=system, tol=tol), Constant()
     resolution.check_size(system, basis)
     typical = typical if typical.shape == (system.dim,) else np.zeros(())
 
-    trials = [_trial(start * np.ones(system.shape), typical) for start in starts]
+    trials = [_trial(start[guesses.solved_rows(system, len(start))], typical) for start in starts]
     known = isinstance(guess, Invariant) and layout.turns and frequency is None
     if known and isinstance(guess, Invariant) and guess._point.frame.turns:
         turned = trials[0].origin.in_frame(guess._point.frame.repeated(0), guess.frequency)

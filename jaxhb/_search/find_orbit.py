@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -42,6 +42,7 @@ def find_orbit(
     guess: object = None,
     *,
     wave: int | None = None,
+    clusters: Sequence[int] | None = None,
     cycles: int | None = None,
     harmonics: int | None = None,
     tol: float = 1e-6,
@@ -59,6 +60,8 @@ def find_orbit(
             more, or a pair `(function of t, period)`.
         wave: On a ring, the k of x_j(t) = x_0(t + j k T / N). By default that of the guess, and
             with no guess 0, which is synchrony.
+        clusters: A label for each node, as from `hb.clusters`: nodes with one label move as one.
+            By default those of the guess, as far as the model allows.
         cycles: For a forced model, the period in forcing periods. By default that of the guess, or
             what a simulation shows. The orbit may be constant, as a zero solution is.
         harmonics: The truncation, with equally spaced samples. By default the first size that
@@ -74,12 +77,15 @@ def find_orbit(
     """
     tol = check_tolerance(tol)
     basis = None if harmonics is None else Fourier.of(check_count(harmonics, "harmonics"))
+    if clusters is not None and wave:
+        raise ValueError("Give `wave` or `clusters`, not both.")
+    partition = guesses.clusters_for(model, clusters, guess if wave is None else None)
     if isinstance(guess, Orbit):
         guess._check_single()
         if wave is None and isinstance(model, Ring):
             unlike = len(guess._point.samples) > 1 and not isinstance(guess.model, Ring)
             wave = None if unlike else guess.wave
-    search = Search(model, wave, basis, tol)
+    search = Search(model, wave, basis, tol, partition)
     system = search.family(wave if isinstance(guess, Orbit) else wave or 0).system
     _check_cycles(system, cycles)
     if isinstance(guess, Orbit) and not is_transformed(model, guess):
@@ -170,7 +176,7 @@ def _from_orbit(search: Search, family: Family, guess: Orbit, start: Point) -> F
     )
     if found.solution.found:
         return found
-    if symmetry_of(search.model, search.wave) != guess._symmetry:
+    if (search.clusters or symmetry_of(search.model, search.wave)) != guess._symmetry:
         return _from_other(search, None) if search.wave else found
     if (homotopy := Homotopy.between(guess.model, search.model)) is None:
         return found
@@ -205,7 +211,9 @@ def _from_other(search: Search, guess: object) -> Found:
             "history, pass hb.simulate(model, function, t1)."
         )
     given = [] if guess is None else [guesses.constant_state(model, guess)]
-    starts = given or list(guesses.default_states(guesses.full_shape(model)[1]))
+    starts = given or guesses.uneven(
+        guesses.default_states(guesses.full_shape(model)[1]), search.clusters
+    )
     if isinstance(model, Ring) and search.wave and search.wave % model.n:
         state = given[0][0] if given else None
         seed = functools.partial(find_orbit, guess=state, tol=ROUGH, throw=False)
@@ -247,7 +255,7 @@ def _from_curve(search: Search, function: Callable, period: float) -> Found:
     if not system.layout.declares:
         return search.from_lap(Point.orbit(samples[..., :-1], float(period)))
     ys = np.moveaxis(np.asarray(samples), -1, 0)
-    system = search.family(None if len(samples) > 1 else 0).system
+    system = search.family(None if len(samples) > 1 else 0).system.unreduced()
     ys = ys * np.ones(system.shape)
     motion = Motion(system, hermite(times, ys, np.gradient(ys, times, axis=0)), times)
     lap = closed_lap(motion, 0.0, float(period), _GUESS_SAMPLES, np.zeros(system.dim))

@@ -1,6 +1,6 @@
 """Bringing a guess into the shape of the system that is to be solved."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -8,9 +8,11 @@ from .._arrays import NDArray, backend, is_traced
 from .._balance import fourier
 from .._balance.frame import Frame
 from .._balance.point import Point
+from .._model import partitions
 from .._model.equations import Model
 from .._model.graphs import Ring
 from .._model.reduction import state_shape
+from .._model.symmetry import Partition, Symmetry
 from .._model.system import DelaySystem
 from .._results import Invariant
 
@@ -67,11 +69,12 @@ def point_of(system: DelaySystem, guess: Invariant, *, evenly: bool) -> Point:
     """A solution, for solving this system; with equally spaced samples if `evenly`."""
     nodes, own = system.graph.nodes, guess._point
     own = guess._even_point if evenly or nodes > 1 else own
-    alone = isinstance(system.model, Ring) or len(state_shape(guess.model)) == 1
+    alone = isinstance(system.model, Ring) or len(own.samples) == 1
     if nodes == 1 and alone and own.samples.shape[1] == system.dim:
-        return own.like(own.samples[:1], own.scalars).framed_as(own)
-    samples = for_system(system, node_samples(system.model, guess._periodic))
-    return guess._even_point.like(samples, own.scalars).framed_as(own)
+        return own.of_nodes(np.zeros(1, int))
+    whole = guess._of_every_node(guess._even_point)
+    samples = node_samples(system.model, guess._periodic)
+    return for_system(system, whole.like(samples, own.scalars).framed_as(whole))
 
 
 def suits(system: DelaySystem, frame: Frame) -> bool:
@@ -80,9 +83,31 @@ def suits(system: DelaySystem, frame: Frame) -> bool:
     return layout.forced == bool(frame.cycles) and (layout.turns or not frame.turns) and not winds
 
 
-def for_system(system: DelaySystem, samples: NDArray) -> NDArray:
-    """From samples of one node or of all, to those of the nodes that it solves for."""
-    return samples[: system.graph.nodes] * np.ones((system.graph.nodes, 1, 1))
+def solved_rows(system: DelaySystem, count: int) -> np.ndarray:
+    """Of a guess with so many nodes, which may be one for all: those that the system solves for."""
+    if count == system.graph.nodes:
+        return np.arange(count)
+    return system.symmetry.solved(count) if count > 1 else np.zeros(system.graph.nodes, int)
+
+
+def for_system(system: DelaySystem, guess: Point) -> Point:
+    return guess.of_nodes(solved_rows(system, len(guess.samples)))
+
+
+def clusters_for(model: Model, clusters: object, guess: object) -> Symmetry | None:
+    """Those that were asked for, or else as many of the guess's as the model allows."""
+    if clusters is not None:
+        return partitions.partition_of(model, clusters)
+    if not isinstance(guess, Invariant) or not guess._partition:
+        return None
+    return partitions.allowed(model, guess.clusters)
+
+
+def uneven(states: Iterable[np.ndarray], symmetry: Symmetry | None) -> list[np.ndarray]:
+    """Default states that differ between clusters, which would otherwise stay together."""
+    if not isinstance(symmetry, Partition) or not symmetry.members.any():
+        return list(states)
+    return [state * (1 + 0.8 * np.cos(2.4 * symmetry.members))[:, None] for state in states]
 
 
 def nearest_wave(model: Model, lap: Point) -> int | None:

@@ -13,6 +13,7 @@ from .._balance.slides import in_turning_frame
 from .._balance.solution import Solution
 from .._model.equations import Model
 from .._model.reduction import as_system, symmetry_of
+from .._model.symmetry import Symmetry
 from .._model.system import DelaySystem
 from .._results import failure
 from .._status import RESULTS
@@ -31,9 +32,11 @@ class Search:
     wave: int | None  # `None` leaves it to the guess
     basis: Basis | None  # if the user fixed it
     tol: float
+    clusters: Symmetry | None = None  # if there are any, `wave` counts for nothing
 
     def family(self, wave: int | None) -> Family:
-        return Family(system=as_system(self.model, symmetry_of(self.model, wave)), tol=self.tol)
+        symmetry = self.clusters or symmetry_of(self.model, wave)
+        return Family(system=as_system(self.model, symmetry), tol=self.tol)
 
     def failed(self, system: DelaySystem | None, code: RESULTS) -> Found:
         system = system or self.family(self.wave or 0).system
@@ -63,22 +66,27 @@ class Search:
     def from_state(self, state: NDArray, cycles: int = 1) -> Found:
         """For a forced model, by Newton's method from a constant."""
         family = self.family(0 if len(state) == 1 or self.wave is not None else None)
-        guess = forced.constant(family.system, state[: family.system.graph.nodes], cycles)
+        guess = forced.constant(
+            family.system, state[guesses.solved_rows(family.system, len(state))], cycles
+        )
         if not is_unmoved(family.system, state):
             guess = keeping_pace(family.system, in_turning_frame(family.system, guess, 0.0))
         return self.solve(family, guess, None)
 
     def from_lap(self, lap: Point, factorisations: int = MAX_FACTORISATIONS) -> Found:
         """`lap` has one node, or all of them."""
-        wave = guesses.nearest_wave(self.model, lap) if self.wave is None else self.wave
+        wave = self.wave
+        if wave is None and not self.clusters:
+            wave = guesses.nearest_wave(self.model, lap)
         family = self.family(wave)
         if lap.warp and (
             self.basis
             or not resolution.can_warp(family.system, resolution.basis_for(lap, self.tol))
         ):
             lap = lap.warped(None, resolution.even_basis(lap))
-        guess = lap.like(guesses.for_system(family.system, lap.samples), lap.scalars)
-        return self.solve(family, guess.framed_as(lap), None, None, factorisations)
+        return self.solve(
+            family, guesses.for_system(family.system, lap), None, None, factorisations
+        )
 
 
 def keeping_pace(system: DelaySystem, guess: Point) -> Point:

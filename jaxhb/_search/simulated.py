@@ -48,8 +48,10 @@ def from_history(search: Search, start: NDArray, patience: float) -> Found | RES
             return bool(values.raw[0, 0].real <= values.errors[0, 0])
         even = solution.unwarped(resolution.even_basis(solution.point))
         sizes = sizing.choose_sizes(system, even.point.basis, hints, COUNT)
-        # A simulation of one node for all feels only mode 0.
-        first = sizing.first_check(system, 1) * (system.symmetry.subspaces < simulated.graph.nodes)
+        # A simulation that keeps a symmetry feels only mode 0.
+        first = sizing.first_check(system, 1) * (
+            (system.symmetry.subspaces == 0) | (simulated.symmetry.modes == 1)
+        )
         values = with_room(system, even, sizes, Request(tol, np.int64(1), first))[0]
         return bool(np.all(values.raw[:, 0].real <= values.errors[:, 0]))
 
@@ -57,7 +59,7 @@ def from_history(search: Search, start: NDArray, patience: float) -> Found | RES
         alike = state[:1] if (state == state[0]).all() else state
         return search.from_state(alike) if simulated.layout.forced else RESULTS.steady_state
 
-    start = np.broadcast_to(start[: simulated.graph.nodes], simulated.shape)
+    start = start[guesses.solved_rows(simulated, len(start))]
     return settle(simulated, start, polish, attracts, at_rest, patience)
 
 
@@ -74,7 +76,7 @@ def from_simulation(search: Search, simulation: Simulation) -> Found:
 
     edges = np.asarray(simulation._tape.edges)
     edges = edges[(edges >= 0) & (edges <= end)]
-    count, system = len(edges) - 1, search.family(None).system
+    count, system = len(edges) - 1, search.family(None).system.unreduced()
     # The end of a run comes first. Its beginning may still be near an unstable orbit.
     windows = (
         (max(count // 2, count - WINDOW), count),

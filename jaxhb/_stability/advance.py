@@ -50,6 +50,7 @@ class Advance(eqx.Module):
     """Call it on states."""
 
     shared: Monodromy
+    subspaces: Int[Array, " lanes"]
     characters: Inexact[Array, "terms lanes"]
     inverses: Inexact[Array, "cells nodes ... lanes"]  # of each node's equations in a cell
 
@@ -64,6 +65,7 @@ class Advance(eqx.Module):
 
         def stride(past: Array, _: None) -> tuple[Array, None]:
             last = self.evolve(past)[-shared.mesh.history :]
+            last = symmetry.project(self.subspaces, last.swapaxes(0, 1)).swapaxes(0, 1)
             return (jnp.roll(last, 1, axis=1) if symmetry.phases > 1 else last) * remembered, None
 
         states = states.astype(jnp.result_type(states, self.inverses))

@@ -66,7 +66,8 @@ class Characteristic(NamedTuple):
             delayed = equation.by_term(equation.delayed) * factors[:, None, None]
             equation = dataclasses.replace(equation, delayed=delayed, weights=None)
         own = self.exponent + self._slopes / equation.time_unit
-        return assembly.harmonic_matrix(equation, *map(fourier.circulant_rows, (own, symbols)))
+        matrix = assembly.harmonic_matrix(equation, *map(fourier.circulant_rows, (own, symbols)))
+        return equation.graph.symmetry.restrict(self.mode, matrix)
 
     def read(self, samples: NDArray, power: int = 0) -> NDArray:
         """What each term sees of t ** power times the perturbation, counting t from the present."""

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .._arrays import NDArray, backend, is_traced, platform
 from .._balance.equations import Variational
-from .._balance.jumps import linearise_exactly
+from .._balance.jumps import linearise_modes
 from .._compile import compiled
 from .._dense import slogdet
 from .._model.checks import check_index
@@ -100,7 +100,7 @@ def floquet_determinant(
         distinct.repeat(exponents.size),
         backend(exponents).tile(exponents.ravel(), len(distinct)),
     )
-    equation = linearise_exactly(system, point)
+    equation = linearise_modes(system, point)
     results = _determinants(equation, *pairs, _at_once(equation, len(pairs[0])))
     shape = modes.shape + exponents.shape
     phase, log_abs = (part.reshape(len(distinct), -1)[rows].reshape(shape) for part in results)

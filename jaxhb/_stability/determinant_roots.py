@@ -16,7 +16,7 @@ from .._arrays import to_host
 from .._balance import adaptive, fourier, resolution
 from .._balance.basis import Fourier
 from .._balance.equations import Variational
-from .._balance.jumps import linearise_exactly
+from .._balance.jumps import linearise_modes
 from .._balance.problem import Family
 from .._balance.solution import Approximation
 from .._model.system import DelaySystem
@@ -165,7 +165,7 @@ def exponents_by_determinant(
     distinct, trivial = set(twins.tolist()), solution.point.trivial
     roots: dict[int, _Roots] = {}
     while solution.found:
-        equation = to_host(linearise_exactly(system, solution.point))
+        equation = to_host(linearise_modes(system, solution.point))
         essential = float(essential_bound(equation, solution.scale))
         floor = max(float(equation.past.floor()) * period, essential * period + _BESIDE_CROWD)
         counts = {q: count + trivial * (q == 0) for q in distinct}
@@ -190,7 +190,7 @@ def exponents_by_determinant(
 
 
 def _fits(system: DelaySystem, basis: Fourier) -> bool:
-    unknowns = math.prod(system.shape) * basis.size
+    unknowns = math.prod(system.unreduced().shape) * basis.size
     needed = max(2 * matrix_bytes(unknowns), resolution.bytes_needed(system, basis))
     return unknowns <= _MOST_UNKNOWNS and needed <= memory_limit()
 

@@ -24,6 +24,8 @@ from .roots import ROOT_COUNT, as_roots, before_polish
 from .solver import absolute_tolerance, coefficient_samples, improved_equation, monodromy
 
 _TOL = 1e-6
+_SAME_EXPONENT = 1e-3  # per period
+_MOST_EXPONENTS = 64
 
 
 class Eigenfunction(NamedTuple):
@@ -69,7 +71,9 @@ def eigenfunction(
 
     # Node i of the unfolded system holds the i-th part of the period.
     part = np.arange(len(values) * symmetry.phases) // len(values)
-    values = values.reshape(len(values), symmetry.phases, *system.shape, -1).swapaxes(0, 1)
+    values = values.reshape(len(values), symmetry.phases, *system.unreduced().shape, -1).swapaxes(
+        0, 1
+    )
     values = values.reshape(len(part), *values.shape[2:])
     phases = np.arange(size) / size
     cell, inside = np.divmod(phases * len(part), 1)
@@ -79,10 +83,21 @@ def eigenfunction(
     z = z.conj() if conjugated else z
     z = z * np.exp(-exponent * period * (phases - part[cell] / symmetry.phases))
 
+    z = system.unreduced().symmetry.project(mode, z)
     if symmetry.modes > 1:
         advances, factors = (part[:, None, None] for part in symmetry.copies(mode))
         z = factors * (fourier.advance(z.real, advances) + 1j * fourier.advance(z.imag, advances))
     return _real_where_possible(exponent, z, period * phases)
+
+
+def critical_eigenfunction(solution: Invariant, mode: int, exponent: complex) -> Eigenfunction:
+    """That of an exponent on the axis, which lies behind all the unstable ones."""
+    count, period = COUNT, solution._solution.time_scale
+    while True:
+        found = eigenfunction(solution, mode, exponent, count)
+        if abs(found.exponent - exponent) * period < _SAME_EXPONENT or count > _MOST_EXPONENTS:
+            return found
+        count *= 3
 
 
 def _real_where_possible(exponent: complex, z: np.ndarray, times: np.ndarray) -> Eigenfunction:
@@ -112,7 +127,8 @@ def perturb(solution: Invariant, mode: int = 0, size: float = 1e-3) -> Perturbed
     """A history for `simulate`: an orbit or steady state, disturbed along one mode.
 
     The disturbance is the eigenfunction of that mode's leading exponent, so it grows or decays at
-    the rate `leading[mode]` from the start. `size` is its greatest magnitude at t = 0.
+    the rate `leading[mode]` from the start. `size` is its greatest magnitude at t = 0. Across
+    clusters, it is the differences within them that do so.
 
     ```python
     orbit = hb.find_orbit(hb.models.rate_ring(tau_inter=1.4))

@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays import Scalar, is_traced, is_transformed, to_host
 from .._derivatives import trusted
 from .._model.checks import check_count, check_tolerance
+from .._model.system import DelaySystem
 from .._results import Invariant, Orbit
 from .._status import RESULTS, SolveError
 from . import ordinary, sizing
@@ -93,9 +94,16 @@ def finish(spectrum: Spectrum, throw: bool) -> Spectrum:
     return spectrum
 
 
-def exponents(result: Invariant, count: int, tol: Scalar, *, with_vectors: bool = False) -> Refined:
+def exponents(
+    result: Invariant,
+    count: int,
+    tol: Scalar,
+    *,
+    with_vectors: bool = False,
+    system: DelaySystem | None = None,
+) -> Refined:
     result._check_single()
-    system, basis = result._system(), result._even_basis
+    system, basis = system or result._system(), result._even_basis
     solution = result._solution.unwarped(basis)
     request = Request(tol, np.int64(count), sizing.first_check(system, count), with_vectors)
     if is_transformed(result):
@@ -107,7 +115,7 @@ def exponents(result: Invariant, count: int, tol: Scalar, *, with_vectors: bool 
         solved = solution.code == RESULTS.successful
         code = jnp.where(solved, found.code, solution.code)
         found = found._replace(values=trusted(found.values, solved), code=code)
-        if 1 < sizes.block < math.prod(system.shape):
+        if 1 < sizes.block < math.prod(system.unreduced().shape):
             found = found.up_to_copy(sizes.block)
         return Refined(found, solution, sizes)
     # Every small count shares one compiled program.

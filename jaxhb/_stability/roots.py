@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array
 
 from .._arrays import Scalar, backend, is_traced, to_host
-from .._balance.equations import Variational, linearise
+from .._balance.equations import Variational
+from .._balance.jumps import linearise_modes
 from .._balance.solution import Approximation
 from .._compile import compiled
 from .._dense import solve
@@ -71,7 +72,7 @@ def characteristic_roots(
 def before_polish(system: DelaySystem, solution: Approximation, tol: float) -> Scalar:
     """The tolerance for the exponents, which need only be near enough for Newton's method."""
     allowed = absolute_tolerance(tol, solution)
-    if not solution.point.is_steady or math.prod(system.shape) > _POLISH_LIMIT:
+    if not solution.point.is_steady or math.prod(system.unreduced().shape) > _POLISH_LIMIT:
         return allowed
     time = frozen(solution.time_scale) if is_traced(solution) else solution.time_scale
     return backend(time).maximum(allowed, _NEAR_ENOUGH / time)
@@ -82,7 +83,7 @@ def as_roots(system: DelaySystem, spectrum: Refined, tol: float) -> Exponents:
     found, solution, sizes = spectrum
     if found.vectors is None or not solution.point.is_steady:
         return found
-    equation, allowed = linearise(system, solution.point), absolute_tolerance(tol, solution)
+    equation, allowed = linearise_modes(system, solution.point), absolute_tolerance(tol, solution)
     return to_host(_as_roots(equation, solution, sizes, found, allowed))
 
 

@@ -111,14 +111,14 @@ class ShiftMonodromy(Monodromy):
             kernel = self.lump.kernel(characters_of(self.lump.graph, subspaces), self.mesh.history)
             inside = inside.at[-1].set(kernel[:, :, -1].T)
         if len(subspaces) == 1:
-            return ShiftAdvance(self, characters, _cell_inverses(self, inside), kernel)
+            return ShiftAdvance(self, subspaces, characters, _cell_inverses(self, inside), kernel)
 
         def shared_by_all() -> Array:
             return jnp.repeat(_cell_inverses(self, inside[..., :1]), len(subspaces), axis=-1)
 
         differ = jnp.any(inside != inside[..., :1])
         inverses = lax.cond(differ, lambda: _cell_inverses(self, inside), shared_by_all)
-        return ShiftAdvance(self, characters, inverses, kernel)
+        return ShiftAdvance(self, subspaces, characters, inverses, kernel)
 
 
 def _dot(first: NDArray, second: NDArray, axis: int) -> Array:

@@ -57,7 +57,7 @@ def choose_sizes(
     system: DelaySystem, basis: Basis, hints: SizeHints, count: int, margins: Margins = ALONE
 ) -> Sizes:
     """For `count` exponents of each mode, about a solution in this basis."""
-    phases, (nodes, dim) = system.symmetry.phases, system.shape
+    phases, (nodes, dim) = system.symmetry.phases, system.unreduced().shape
     delay = hints.possible_delay if len(system.graph) > hints.terms else hints.delay
     periods, radians, harmonics = margins.growth * delay, hints.radians, float(basis.harmonics)
     if not harmonics:  # the time scale of a steady state follows its delays
@@ -94,6 +94,7 @@ def choose_sizes(
 
 def bytes_needed(system: DelaySystem, sizes: Sizes) -> float:
     """An upper estimate for one orbit."""
+    system = system.unreduced()
     (nodes, dim), symmetry, terms = system.shape, system.symmetry, len(system.graph)
     per_cell = 4 * nodes * (dim * POINTS) ** 2 + (12 * terms + nodes * POINTS) * dim**2 * POINTS
     per_cell += 4 * terms * POINTS**3 * bool(system.layout.depth)
@@ -154,6 +155,8 @@ def enlarged(system: DelaySystem, sizes: Sizes, found: Exponents) -> Sizes | Non
 
 def first_check(system: DelaySystem, need: int) -> np.ndarray:
     """For each subspace, the Krylov dimension below which convergence is not worth a test."""
-    steps = 6 + 2 * system.symmetry.phases * (1 + need) + min(system.graph.nodes - 1, 48)
+    steps = (
+        6 + 2 * system.symmetry.phases * (1 + need) + min(system.unreduced().graph.nodes - 1, 48)
+    )
     steps += _CROWD * bool(system.layout.slopes)
     return np.full(len(system.symmetry.subspaces), steps)

@@ -21,7 +21,7 @@ from jaxtyping import Array
 from .._arrays import Flag, Integer, NDArray, Scalar, Tree, backend, is_traced, platform
 from .._balance.basis import Fourier
 from .._balance.equations import Variational
-from .._balance.jumps import linearise_exactly
+from .._balance.jumps import linearise_modes
 from .._balance.solution import Approximation
 from .._compile import compiled
 from .._derivatives import frozen, trusted
@@ -175,7 +175,7 @@ def improved_equation(
     point = solution.point + correction.like(share * correction.samples, correction.scalars)
     period = solution.time_scale * jnp.exp(correction.log_period)
     point = point if point.is_steady else point.on(Fourier(samples))
-    return dataclasses.replace(linearise_exactly(system, point), time_unit=period)
+    return dataclasses.replace(linearise_modes(system, point), time_unit=period)
 
 
 @compiled

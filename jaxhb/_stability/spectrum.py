@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Complex, Float
 
@@ -14,7 +15,8 @@ from .solver import Exponents
 class Spectrum(Outcome):
     """The rightmost Floquet exponents of an orbit, or characteristic roots of a steady state.
 
-    A ring has N modes, and anything else has one.
+    A ring has N modes, a cluster state has mode 0 and those that break clusters, and anything else
+    has one.
 
     Attributes:
         model: The model.
@@ -34,6 +36,7 @@ class Spectrum(Outcome):
             that of the mean of its copies, and `leading` has a kink along changes that split them.
         essential: A bound on the real part of a neutral equation's essential spectrum, and `-inf`
             for any other. Only exponents right of it are listed.
+        breaks: For a cluster state, the labels of the clusters that each mode breaks.
     """
 
     model: Any
@@ -48,6 +51,7 @@ class Spectrum(Outcome):
     _code: Integer
     repeated: Flag = False
     essential: Scalar = -np.inf
+    breaks: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
 
     @classmethod
     def _of(cls, solution: Invariant, found: Exponents, count: int) -> "Spectrum":
@@ -73,6 +77,7 @@ class Spectrum(Outcome):
             _code=found.code,
             repeated=repeated,
             essential=found.essential,
+            breaks=solution._partition.broken if solution._partition else (),
         )
 
     @property
@@ -95,10 +100,12 @@ class Spectrum(Outcome):
             f"{name}: {verdict}, error {float(self.error):.1e}, {self.result}",
             "mode  leading",
         ]
-        distinct = len(self.leading) // 2 + 1  # modes q and N - q are conjugate
+        distinct = len(self.breaks) or len(self.leading) // 2 + 1  # q and N - q are conjugate
         for mode in range(min(distinct, 12)):
             relation = "" if self.resolved[mode] else "<"
             lines.append(f"{mode:4d}  {relation}{float(self.leading[mode]):+.7g}")
+            if self.breaks and mode:
+                lines[-1] += f"  breaks cluster {', '.join(map(str, self.breaks[mode]))}"
         lines += ["   ..."] * (distinct > 12)
         if self.essential > -np.inf:
             lines.append(f"The essential spectrum reaches {float(self.essential):+.7g} at most")

@@ -137,7 +137,7 @@ class StencilMonodromy(Monodromy):
 
     def advance(self, subspaces: Int[Array, " lanes"]) -> "StencilAdvance":
         characters = characters_of(self.graph, subspaces)
-        return StencilAdvance(self, characters, self._cell_inverses(characters))
+        return StencilAdvance(self, subspaces, characters, self._cell_inverses(characters))
 
     def inner_at(self, stencil: Stencil, cell: NDArray) -> Array:
         """At cells of the stride, or before it, given as (..., terms, taps)."""

@@ -43,7 +43,7 @@ def applies(path: Path, table: Table) -> bool:
         table.steady
         and small
         and not (system.layout.filters or system.layout.turns)
-        and system.graph.nodes == 1
+        and system.unreduced().graph.nodes == 1
     )
 
 

@@ -102,7 +102,7 @@ def _identity(orbit: Invariant, grid: Grid, tol: float) -> list[Fact]:
         parameters,
         Fact("grid", _digest(dict(zip(names, grid.axes, strict=True)))),
         Fact("tolerance", np.array(tol)),
-        Fact("wave", np.array(str(orbit.wave))),
+        Fact("wave", np.array(str(orbit.clusters or orbit.wave))),
         Fact("first orbit", np.asarray(first, float), _SAME_ORBIT),
         equations,
     ]

@@ -72,6 +72,7 @@ def sweep(
     orbit, tol = _checked_start(orbit), check_tolerance(tol)
     state = math.prod(state_shape(orbit.model)) if isinstance(orbit, Equilibrium) else 1
     points = Grid.of(orbit.model, grid, bytes_per_point(orbit._symmetry.modes, state))
+    orbit = orbit._varying(points.parameters)
     system, scale = orbit._system(points.parameters), np.asarray(orbit._solution.scale)
     path = Path(system=system, tol=tol, parameters=points.parameters, first_scale=scale)
     each = _bytes_for_one(orbit, system)

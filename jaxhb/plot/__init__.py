@@ -2,6 +2,8 @@
 
 from ._branches import diagram as diagram
 from ._branches import exponents as exponents
+from ._responses import master_stability as master_stability
+from ._responses import phase_response as phase_response
 from ._spectra import determinant as determinant
 from ._spectra import spectrum as spectrum
 from ._states import least_stable_mode as least_stable_mode

@@ -104,6 +104,8 @@ def _family(number: int, branch: Branch) -> str:
     solution = branch.solutions[0]
     if solution.wave is None:
         return "broken symmetry"
+    if solution.clusters:
+        return f"{count} clusters" if (count := len(set(solution.clusters))) > 1 else "synchrony"
     if branch.steady:
         return "steady"
     if (modes := branch.leading.shape[1]) == 1:
@@ -188,12 +190,13 @@ def exponents(
     """
     check_result(branch, Branch)
     count = branch.leading.shape[1]
-    modes = range(count // 2 + 1) if modes is None else modes
+    twins = np.minimum(np.arange(count), branch.solutions[0]._symmetry.conjugate(np.arange(count)))
+    modes = np.unique(twins).tolist() if modes is None else modes
     modes = [check_index(mode, count, "modes") for mode in modes]
     ax = axes(ax)
     ax.axhline(0, color=GREY, linewidth=0.6)
     for mode, style in zip(modes, series_styles(ax, "mode", modes), strict=True):
-        own = [b for b in branch.bifurcations if b.mode == min(mode, count - mode)]
+        own = [b for b in branch.bifurcations if b.mode == twins[mode]]
         leading = branch.leading[:, mode]
         # The curve passes through a crossing only if it is the leading exponent that crosses.
         zeros = [b for b in own if leading[b.index : b.index + 2].prod() < 0]

@@ -67,9 +67,9 @@ def spectrum(spectrum: Spectrum, *, multipliers: bool = False, ax: Axes | None =
         ax.set_aspect("equal", adjustable="datalim")
     else:
         ax.axvline(0, color=GREY, linewidth=0.6)
-    modes = range(count // 2 + 1)
+    modes = range(len(spectrum.breaks) or count // 2 + 1)
     for mode, style in zip(modes, series_styles(ax, "mode", modes), strict=True):
-        pair = sorted({mode, -mode % count})
+        pair = [mode] if spectrum.breaks else sorted({mode, -mode % count})
         points = values[pair][listed[pair]]
         marker = _MODE_MARKERS[mode] if "label" in style else "o"
         ax.plot(points.real, points.imag, marker, markerfacecolor="none", markersize=6, **style)

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._balance import fourier
+from .._continuation.bifurcation import Bifurcation
 from .._model.checks import check_index, check_interval
 from .._model.reduction import state_shape
-from .._results import Equilibrium, Orbit
+from .._results import Equilibrium, Orbit, lags_of
 from .._simulation.simulate import Simulation
 from .._stability.eigenfunctions import eigenfunction
 from ._spectra import check_solution, spectrum_of
@@ -57,11 +58,12 @@ def orbit(orbit: Orbit, *, plane: tuple[int, int] | None = None, ax: Axes | None
         if np.shape(plane) != (2,):
             raise ValueError(f"`plane` must be two components, such as (0, 1), not {plane!r}.")
         first, second = (check_index(component, dim, "plane") for component in plane)
-    samples = np.asarray(orbit._periodic if orbit.wave else orbit._even_point.samples)
+    point = orbit._of_every_node(orbit._even_point)
+    samples = np.asarray(orbit._periodic if orbit.wave else point.samples)
     fine = fourier.resample(samples, max(401, 2 * samples.shape[-1] + 1))
     curves = np.concatenate([fine, fine[..., :1]], axis=-1).reshape(-1, dim, fine.shape[-1] + 1)
     times = np.linspace(0, float(orbit.period), curves.shape[-1])
-    curves = curves + orbit._point.frame.gains * times / times[-1]
+    curves = curves + point.frame.gains * times / times[-1]
     ax = axes(ax)
     if plane is not None:
         what, pairs = "node", [(node[first], node[second]) for node in curves]
@@ -116,7 +118,7 @@ def space_time(
 
 
 def regions(
-    orbit: Orbit,
+    orbit: Orbit | Equilibrium | Bifurcation,
     *,
     order: Sequence[int] | np.ndarray | None = None,
     labels: Sequence[str] | None = None,
@@ -125,7 +127,8 @@ def regions(
     """Each node's `phase_lags` as position, and the range of its first component as colour.
 
     Args:
-        orbit: Of a `Network` or a `Ring`.
+        orbit: An orbit of a `Network` or a `Ring`, or a state that is locked in a turning frame. For a
+            `Bifurcation` it shows the `pattern`, and for a state of rest that of its leading root.
         order: The nodes to show, from the bottom up; `np.argsort(orbit.phase_lags)` sorts them.
         labels: A name for each node of the model, such as `Connectome.labels`.
         ax: Where to draw; by default in a new figure.
@@ -134,10 +137,7 @@ def regions(
     hb.plot.regions(hb.find_orbit(hb.models.rate_ring(tau_inter=1.5), wave=1), labels="ABCDEFG")
     ```
     """
-    check_result(orbit, Orbit)
-    check_solution(orbit)
-    lags = np.asarray(orbit.phase_lags)
-    amplitudes = np.reshape(orbit.maximum - orbit.minimum, (len(lags), -1))[:, 0]
+    lags, amplitudes = _lags_and_amplitudes(orbit)
     ax, nodes = _node_axes(ax, len(lags), order, labels)
     rows, lags, amplitudes = np.arange(len(nodes)), lags[nodes], amplitudes[nodes]
     ax.axvline(0, color=GREY, linewidth=0.6)
@@ -151,6 +151,34 @@ def regions(
     ax.figure.colorbar(dots, ax=ax, label="amplitude", aspect=max(20, len(rows) // 2))
     name_axes(ax, "phase lag (radians)", ax.get_ylabel())
     return ax
+
+
+def _least_stable(solution: Orbit | Equilibrium) -> int:
+    if solution._symmetry.modes == 1:
+        return 0
+    mode = np.asarray(spectrum_of(solution).leading).argmax()
+    return int(min(mode, solution._symmetry.conjugate(np.array(mode))))
+
+
+def _lags_and_amplitudes(
+    result: Orbit | Equilibrium | Bifurcation,
+) -> tuple[np.ndarray, np.ndarray]:
+    solution = result.solution if isinstance(result, Bifurcation) else result
+    check_solution(solution)
+    dim = state_shape(solution.model)[-1]
+    if isinstance(result, Orbit):
+        return np.asarray(result.phase_lags), np.reshape(
+            result.maximum - result.minimum, (-1, dim)
+        )[:, 0]
+    if isinstance(result, Bifurcation):
+        exponent, first = result.exponent, result.pattern.reshape(-1, dim)[:, 0]
+    elif result._point.frame.turns:
+        return np.asarray(result.phase_lags), 2 * np.abs(result._phasors)
+    else:
+        exponent, z = eigenfunction(result, _least_stable(result))
+        first = z[:, 0, 0]
+    lags = lags_of(first.conj() if exponent.imag < 0 else first)
+    return np.asarray(lags), abs(first) / (abs(first).max() or 1)
 
 
 def least_stable_mode(
@@ -174,8 +202,7 @@ def least_stable_mode(
     check_solution(solution)
     component = check_index(component, state_shape(solution.model)[-1], "component")
     has_modes = solution._symmetry.modes > 1
-    leading = np.asarray(spectrum_of(solution).leading) if has_modes else np.zeros(1)
-    mode = int(leading[: len(leading) // 2 + 1].argmax())
+    mode = _least_stable(solution)
     exponent, z = eigenfunction(solution, mode)
     period = float(solution._solution.time_scale)
     if isinstance(solution, Equilibrium) and abs(exponent.imag) * period > 1e-6:
