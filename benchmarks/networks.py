@@ -1,22 +1,19 @@
-"""The matrix-free path: a connectome beside simulation, and sparse graphs as they grow."""
+"""Large networks: a connectome at rest and in rhythm, and sparse graphs as they grow."""
 
 import importlib.resources
 import importlib.util
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.sparse import coo_array
 from timing import cold, fastest, timed
 
 import jaxhb as hb
-from jaxhb._balance import adaptive
-from jaxhb._balance.basis import Fourier
-from jaxhb._balance.point import Point
-from jaxhb._balance.problem import Family
-from jaxhb._model.reduction import as_system
 
 TOL = 1e-5
 NODE = hb.models.WilsonCowan(tau=1.5)
 INPUTS = 8
+SKIPPED = "skipped: tvb-data is not installed"
 
 
 def normalised(weights):
@@ -49,13 +46,57 @@ def simulation_seconds(network, period):
     raise AssertionError("The simulation never settled on the period of the orbit.")
 
 
-def connectome():
-    work = "68 regions: orbit and stability"
+def regions():
+    """Scaled weights and tract lengths, or `None` without tvb-data."""
     if not importlib.util.find_spec("tvb_data"):
-        return [{"work": work, "note": "skipped: tvb-data is not installed"}]
+        return None
     archive = importlib.resources.files("tvb_data") / "connectivity" / "connectivity_68.zip"
     brain = hb.load_connectome(archive)
-    network = hb.Network(NODE, normalised(brain.weights), brain.lengths, speed=600)
+    return normalised(brain.weights), brain.lengths
+
+
+def diagram():
+    work = "68 regions: diagram in speed"
+    if not (brain := regions()):
+        return [{"work": work, "note": SKIPPED}]
+    orbit = hb.find_orbit(hb.Network(NODE, *brain, speed=600), tol=TOL)
+    seconds, branch = timed(lambda: hb.continue_orbit(orbit, "speed", (200, 600), tol=TOL))
+    assert branch.ok and branch.stable.all()
+    return [{"work": work, "warm": seconds, "note": f"{len(branch)} points, compiling included"}]
+
+
+def rest():
+    """Stuart-Landau nodes at 10 Hz, in ms and mm."""
+    if not (brain := regions()):
+        return [{"work": "68 regions at rest", "note": SKIPPED}]
+    network = hb.Network(
+        hb.models.StuartLandau(0.005, 0.0628), 5 * brain[0], brain[1], speed=10, strength=0.02
+    )
+    state, ranges = hb.find_equilibrium(network, 0.0), {"speed": (3, 20), "strength": (0.02, 0.1)}
+    first, _ = timed(lambda: hb.characteristic_roots(state))
+    roots, _ = fastest(lambda: hb.characteristic_roots(state))
+    grid = {name: np.linspace(*bounds, 30) for name, bounds in ranges.items()}
+    charting, chart = timed(lambda: hb.sweep(state, grid))
+
+    def curve():
+        (hopf,) = hb.continue_equilibrium(state, "speed", (5, 20)).bifurcations[:1]
+        return hb.continue_bifurcation(hopf, ranges)
+
+    following, found = timed(curve)
+    assert chart.ok.all() and found.ok
+    once = "compiling included"
+    return [
+        {"work": "68 regions: roots", "first": first, "warm": roots},
+        {"work": "68 regions: 30 x 30 chart of rest", "warm": charting, "note": once},
+        {"work": "68 regions: Hopf point and its curve", "warm": following, "note": once},
+    ]
+
+
+def connectome():
+    work = "68 regions: orbit and stability"
+    if not (brain := regions()):
+        return [{"work": work, "note": SKIPPED}]
+    network = hb.Network(NODE, *brain, speed=600)
 
     def solve():
         return hb.floquet(hb.find_orbit(network, tol=TOL), count=1, tol=TOL)
@@ -69,32 +110,33 @@ def connectome():
 
 
 def sparse(n):
-    """Newton's method from synchrony, on a random graph in which every node has a few inputs."""
+    """From synchrony, on a random graph in which every node has a few inputs."""
     random = np.random.default_rng(0)
-    weights = np.zeros((n, n))
-    for target in range(n):
-        sources = (target + 1 + random.choice(n - 1, INPUTS, replace=False)) % n
-        weights[target, sources] = random.uniform(0.5, 1.5, INPUTS)
-    network = hb.Network(NODE, normalised(weights), random.uniform(0.15, 0.25, (n, n)))
-    guess = hb.find_orbit(hb.Ring(NODE, [0, 0.2], 0.2), tol=1e-3)
-    start = Point.orbit(np.repeat(guess._point.samples, n, axis=0), guess.period)
-    family = Family(system=as_system(network), tol=TOL)
-
-    def solve():
-        return adaptive.correct(family, start, Fourier.of(112))
-
-    with cold():
-        first, (warm, solution) = timed(solve)[0], timed(solve)
-    assert solution.code == hb.RESULTS.successful
-    note = (
-        f"{solution.iterations} Newton and {solution.products} GMRES iterations, "
-        f"{1e3 * warm / solution.products:.1f} ms each"
+    targets = np.arange(n).repeat(INPUTS)
+    sources = (
+        targets + 1 + np.ravel([random.choice(n - 1, INPUTS, replace=False) for _ in range(n)])
     )
+    weights = random.uniform(0.5, 1.5, (n, INPUTS))
+    matrices = (
+        coo_array((values.ravel(), (targets, sources % n)), (n, n))
+        for values in (
+            0.2 * weights / weights.sum(axis=1, keepdims=True),
+            random.uniform(0.15, 0.25, len(targets)),
+        )
+    )
+    network = hb.Network(NODE, *matrices)
+    guess = hb.find_orbit(hb.Ring(NODE, [0, 0.2], 0.2), tol=1e-3)
+    with cold():
+        solving = [
+            timed(lambda: hb.find_orbit(network, guess, harmonics=112, tol=TOL)) for _ in range(2)
+        ]
+        judging = [timed(lambda: hb.floquet(solving[1][1], count=1, tol=TOL)) for _ in range(2)]
+    assert judging[1][1].stable
     return [
         {
-            "work": f"orbit of {n} nodes, {INPUTS * n} edges",
-            "first": first,
-            "warm": warm,
-            "note": note,
+            "work": f"{what} of {n} nodes, {INPUTS * n} edges",
+            "first": runs[0][0],
+            "warm": runs[1][0],
         }
+        for what, runs in (("orbit", solving), ("stability", judging))
     ]

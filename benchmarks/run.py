@@ -31,7 +31,8 @@ def tasks(biftool, baseline):
         "steady": [("steady_chart", "measure")],
         "determinant": [("determinant", "measure")],
         "gradient": [("gradient", "measure")],
-        "connectome": [("networks", "connectome")],
+        "connectome": [("networks", "connectome"), ("networks", "diagram")],
+        "rest": [("networks", "rest")],
         "sparse": [("networks", "sparse", n) for n in (100, 300, 1000)],
     }
 

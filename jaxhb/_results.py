@@ -66,6 +66,7 @@ class Invariant(Outcome):
     wave: int | None = eqx.field(static=True)
     _hints: SizeHints = eqx.field(static=True)
     _partition: Partition | None = eqx.field(static=True, default=None)
+    _finding: str = eqx.field(static=True, default="")  # of a search that failed
 
     @property
     def clusters(self) -> list[int] | None:
@@ -182,7 +183,7 @@ class Invariant(Outcome):
             return f"{name} (traced or batched)"
         value += f", in a frame of frequency {float(self.frequency):.8g}" * self._point.frame.turns
         value += f", clusters {self.clusters}" * bool(self._partition)
-        return f"{name}: {value}, error {float(self.error):.1e}, {self.result}"
+        return f"{name}: {value}, error {float(self.error):.1e}, {self.result}\n{self._finding}".rstrip()
 
 
 class Orbit(Invariant):

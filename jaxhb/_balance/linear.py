@@ -22,18 +22,25 @@ from .basis import CANCELLATION
 from .equations import Variational, residual, spectral_radius
 from .problem import Problem, blocks
 from .scaling import component_scales
+from .slides import slides
 
 # Unknowns. One node has no smaller block to precondition with, so it stays dense for longer.
 DENSE_LIMIT_ONE_NODE = 7500
 DENSE_LIMIT = 1600
 BLOCK_LIMIT = 100  # larger blocks cost more than the iterations that they save
 _BLOCK_SHIFT = 1e-2  # a node with no input can slide in phase; this keeps its block regular
+_MOST_PHASES = 2000  # nodes, up to which their phases are solved for together
 _NEARLY_ZERO = 1e-5  # of its range: below this, a component's relative error is not controlled
 _ROUNDING = 1e-14  # of the terms in a residual
 
 
 def is_dense(shape: tuple[int, ...]) -> bool:
     return math.prod(shape) <= (DENSE_LIMIT_ONE_NODE if shape[0] == 1 else DENSE_LIMIT)
+
+
+def largest_matrix(shape: tuple[int, ...]) -> int:
+    """The rows of any that a solution of this shape, or its spectrum, has to factorise."""
+    return math.prod(shape) if is_dense(shape) or shape[-1] == 1 else _block_size(shape)
 
 
 def memory_needed(shape: tuple[int, ...], terms: int) -> float:
@@ -164,7 +171,12 @@ class Dense(Jacobian):
 
 
 class MatrixFree(Jacobian):
-    """GMRES on autodiff products. Each node's low harmonics are preconditioned by a dense block."""
+    """GMRES on autodiff products. Each node's low harmonics are preconditioned by a dense block.
+
+    Weakly coupled nodes slide in phase almost freely, which would cost an iteration for each. So the
+    equations for those phases alone are solved exactly, as a second level.
+    Source: Nicolaides, SIAM J. Numer. Anal. 24 (1987), 355.
+    """
 
     def factorise(self, equation: Variational) -> None:
         point, system = self.point, self.problem.family.at(self.point.values)
@@ -181,13 +193,49 @@ class MatrixFree(Jacobian):
         self.change = jax.linearize(
             lambda samples: residual(system, point.like(samples, point.scalars)), point.samples
         )[1]
+        self.phases = None
+        if point.trivial and 1 < system.graph.nodes <= _MOST_PHASES:
+            self.phases = self._phase_equations(equation)
+
+    def _phase_equations(self, equation: Variational) -> tuple[NDArray, NDArray]:
+        """Each node's slide, and the inverse of the preconditioned matrix on them and the scalars."""
+        point, graph, nodes = self.point, equation.graph, equation.graph.nodes
+        moves = slides(point, equation.generator)[0] / self.scale[:, None]
+        lengths = jnp.sqrt((moves**2).sum(axis=(1, 2)))
+        moves = moves / jnp.where(lengths > 0, lengths, 1)[:, None, None]
+        together = point.like(moves).flatten()
+        duals = point.unflatten(_transpose(self._by_nodes, together)(together)).samples
+        terms = point.basis.filter(
+            moves, lambda a, k: graph.gather(a) * equation.symbols(k)[:, None]
+        )
+        pulls = (
+            graph.gather(duals, graph.targets)[:, :, None]
+            * equation.by_term(equation.delayed)
+            * terms[:, None]
+        ).sum(axis=(1, 2, 3))
+        matrix = jnp.zeros((nodes, nodes)).at[graph.targets, graph.sources].add(-pulls)
+        totals = (duals * point.unflatten(self._product(together)).samples).sum(axis=(1, 2))
+        matrix += jnp.diag(totals - matrix.sum(axis=1) + (lengths == 0))
+        columns = jnp.einsum("nds,ndsk->nk", duals, self.columns.reshape(*duals.shape, -1))
+        rows = self.rows[:, : moves.size].reshape(-1, *moves.shape)
+        border = [jnp.einsum("knds,nds->kn", rows, moves), self.rows[:, moves.size :]]
+        return moves, _dense.inverse(jnp.block([[matrix, columns], border]))
+
+    def _precondition(self, vector: NDArray) -> NDArray:
+        vector = self._by_nodes(vector)
+        if self.phases is None:
+            return vector
+        (moves, inverse), point = self.phases, self.point.unflatten(vector)
+        amounts = jnp.append((moves * point.samples).sum(axis=(1, 2)), point.scalars)
+        more, scalars = jnp.split(inverse @ amounts - amounts, [len(moves)])
+        return vector + jnp.append(more[:, None, None] * moves, scalars)
 
     def _product(self, vector: NDArray) -> NDArray:
         change = self.change(self.point.unflatten(vector * self.units).samples).ravel()
         scalars = self.columns @ self.point.unflatten(vector).scalars
         return jnp.append(change / self.row_units[: change.size] + scalars, self.rows @ vector)
 
-    def _precondition(self, vector: NDArray) -> NDArray:
+    def _by_nodes(self, vector: NDArray) -> NDArray:
         point, (nodes, dim, count) = self.point.unflatten(vector), self.point.samples.shape
         low = fourier.resample(point.samples, self.coarse).reshape(nodes, -1)
         low = jnp.einsum("nij,nj->ni", self.inverses, low).reshape(nodes, dim, -1)

@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays import to_host
 from .._balance import adaptive, fourier, resolution
 from .._balance.basis import Fourier
+from .._balance.linear import largest_matrix
 from .._balance.point import Metric, Point
 from .._balance.problem import Family
 from .._balance.solution import Solution
@@ -166,7 +167,7 @@ def survey(
 ) -> Result:
     with (
         thread_pool(MOST_THREADS if task.family.system.graph.nodes < _MANY_NODES else 2) as pool,
-        one_blas_thread(forward.point.samples.size),
+        one_blas_thread(largest_matrix(forward.point.samples.shape)),
         progress_bar(progress, "points") as monitor,
     ):
         return builder(task, pool, monitor).build(backward, forward, length)

@@ -141,15 +141,22 @@ class Homotopy:
     name: str = static(default="share")
 
     @classmethod
-    def between(cls, first: object, last: object) -> "Homotopy | None":
-        """`None` if the models differ in more than the values of their floats."""
+    def between(
+        cls, first: object, last: object, *, every_float: bool = False
+    ) -> "Homotopy | None":
+        """`None` if the models differ in more than the values of their floats.
+
+        With `every_float`, those that stay count too, so that paths of one model share programs.
+        """
         (old, kind), (new, other) = (
             eqx.partition(traceable(model), eqx.is_inexact_array) for model in (first, last)
         )
         shapes = [jax.tree.map(np.shape, part) for part in (old, new)]
         if not eqx.tree_equal(kind, other) or not eqx.tree_equal(*shapes):
             return None
-        change = jax.tree.map(lambda a, b: None if np.array_equal(a, b) else b - a, old, new)
+        change = jax.tree.map(
+            lambda a, b: None if np.array_equal(a, b) and not every_float else b - a, old, new
+        )
         return cls(first=old, change=change)
 
     def get(self, model: object) -> Scalar:

@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 from .machine import usable_cores
 
 MOST_THREADS = 8  # more would only queue for Python's lock
-_SMALL = 1000  # unknowns, up to which a factorisation gains little from threads
+_SMALL = 1000  # rows, up to which a factorisation gains little from threads
 
 
 class Pool(ThreadPoolExecutor):
@@ -66,6 +66,9 @@ class _BlasLimit:
 _ONE_BLAS_THREAD = _BlasLimit()
 
 
-def one_blas_thread(unknowns: int) -> contextlib.AbstractContextManager:
-    """OpenBLAS's idle threads spin, and would take the cores from ours."""
-    return _ONE_BLAS_THREAD if unknowns <= _SMALL else contextlib.nullcontext()
+def one_blas_thread(rows: int) -> contextlib.AbstractContextManager:
+    """OpenBLAS's idle threads spin, and would take the cores from ours.
+
+    `rows` are those of the largest matrix to be factorised.
+    """
+    return _ONE_BLAS_THREAD if rows <= _SMALL else contextlib.nullcontext()

@@ -1,5 +1,6 @@
 """`find_equilibrium`: the balance equations in the constant basis."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
@@ -20,6 +21,7 @@ from .._balance.step import Trial, step
 from .._compile import compiled
 from .._model.checks import check_tolerance
 from .._model.equations import Model
+from .._model.graphs import Network
 from .._model.layout import layout_of
 from .._model.reduction import as_system, check_model, equation_of, symmetry_of
 from .._model.system import DelaySystem
@@ -27,6 +29,7 @@ from .._results import Equilibrium, Invariant, SizeHints, as_result, failure
 from .._status import RESULTS, SolveError
 from . import guesses, rotating
 from .homotopy import homotopy_ends
+from .locking import TOL, lock
 
 _FACTORISATIONS = 100  # they are cheap, and a steep sigmoid needs many short steps
 _HOMOTOPY_STARTS = 2  # of the default guesses
@@ -52,6 +55,7 @@ def find_equilibrium(
 
     If the model has a `symmetry`, the state may be steady in a frame that turns. Unless the guess
     is close to one such state, you get the one that a simulation from it settles on, if any.
+    Failing that, a `Network`'s locked state is followed from synchrony at infinite speed.
 
     Args:
         model: Any model.
@@ -108,17 +112,24 @@ def find_equilibrium(
             turned = rotating.first_guess(system, trials[0].origin.samples[..., 0], frequency)
             trials = [Trial.at(turned, trials[0].metric.scale, _FACTORISATIONS)]
         return as_result(model, system, differentiable_step(family, trials[0], basis), hints)
-    faults = []
+    faults, finding = [], ""
     search = functools.partial(_turning, frequency=frequency) if layout.turns else _solutions
     for solution in search(family, trials, guessed=guess is not None):
+        if isinstance(solution, str):
+            finding = (
+                f"A simulation keeps moving without locking. {solution} A guess of 0 gives rest."
+            )
+            break
         if solution.code == RESULTS.successful:
             return as_result(model, system, solution)
         faults.append(solution.result)
     faults = [each for each in faults if each != RESULTS.steady_state] or [RESULTS.no_equilibrium]
-    fault = RESULTS.no_equilibrium if RESULTS.no_equilibrium in faults else faults[0]
+    fault = RESULTS.no_equilibrium if finding or RESULTS.no_equilibrium in faults else faults[0]
     if throw:
-        raise SolveError(fault)
-    return as_result(model, system, failure(system, basis, fault))
+        raise SolveError(fault, finding)
+    return dataclasses.replace(
+        as_result(model, system, failure(system, basis, fault)), _finding=finding
+    )
 
 
 def _trial(start: NDArray, typical: NDArray) -> Trial:
@@ -155,22 +166,34 @@ def _solutions(family: Family, trials: list[Trial], *, guessed: bool) -> Iterato
 
 def _turning(
     family: Family, trials: list[Trial], *, guessed: bool, frequency: float | None
-) -> Iterator[Solution]:
-    """For a model with a symmetry: states that turn, and those that it leaves alone."""
+) -> Iterator[Solution | str]:
+    """For a model with a symmetry: states that turn, and those that it leaves alone.
+
+    A string says why a network that keeps turning does not lock, and ends the search.
+    """
     system, first = family.system, trials[0]
     if first.origin.frame.turns:
         yield step(family, first, first.origin.basis)
     for trial in trials[:_HOMOTOPY_STARTS]:
         state = trial.origin.samples[..., 0]
-        found: Iterable[Solution | None] = [None]
+        found: Iterable[Solution | str | None] = [None]
         if not rotating.is_unmoved(system, state):
-            found = rotating.rotating_states(family, state, frequency, guessed=guessed)
+            by_locking = functools.partial(_by_locking, family, state.mean(axis=0))
+            found = rotating.rotating_states(family, state, frequency, by_locking, guessed=guessed)
         for solution in found:
             if solution is not None:
                 yield solution
             elif (unmoved := rotating.unmoved_part(system, state)) is not None:
                 still = [_trial(unmoved, trial.metric.scale)]
                 yield from _solutions(family, still, guessed=guessed)
+
+
+def _by_locking(family: Family, state: NDArray) -> Solution | str | None:
+    model = family.system.model
+    if not isinstance(model, Network) or family.system.symmetry.modes > 1 or model.n < 2:
+        return None
+    guess, finding = lock(model, lambda node: find_equilibrium(node, state, tol=TOL, throw=False))
+    return step(family, Trial.at(guess, None, _FACTORISATIONS), guess.basis) if guess else finding
 
 
 def _in_own_scale(family: Family, start: Point, known: NDArray) -> Solution | None:

@@ -1,12 +1,13 @@
 """`find_orbit`: from each kind of guess to a solved orbit."""
 
+import dataclasses
 import functools
 import numbers
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._arrays import is_transformed, to_host
+from .._arrays import NDArray, is_transformed, to_host
 from .._balance import fourier, resolution
 from .._balance.basis import Fourier
 from .._balance.implicit import differentiable_step
@@ -25,7 +26,9 @@ from .._results import Equilibrium, Orbit, as_result
 from .._simulation.simulate import Simulation
 from .._status import RESULTS, SolveError
 from . import forced, guesses
+from .find_equilibrium import find_equilibrium
 from .laps import closed_lap
+from .locking import TOL, lock
 from .motion import Motion, hermite
 from .rotating import is_unmoved
 from .search import Found, Search, keeping_pace
@@ -49,6 +52,9 @@ def find_orbit(
     throw: bool = True,
 ) -> Orbit:
     """A periodic orbit and its period, by harmonic balance.
+
+    If the simulation of a `Network` does not settle, its locked state is sought by continuation from
+    synchrony at infinite speed, and may be unstable. If that fails, the error says where.
 
     With an `Orbit` as guess this works under `jit`, `vmap` and `grad`. The harmonics are then
     those of the guess, nothing is raised, and `.result` says whether the solve succeeded.
@@ -123,10 +129,11 @@ def find_orbit(
         if found.solution.found
         else search.failed(found.system, found.solution.result).solution
     )
-    orbit = as_result(model, found.system, solution)
+    orbit = dataclasses.replace(as_result(model, found.system, solution), _finding=found.finding)
     if throw and not orbit.ok:
         reached = f"With {orbit.harmonics} harmonics the error is {orbit.error:.1e} > {tol:g}."
-        raise SolveError(orbit.result, reached * (orbit.result == RESULTS.too_few_harmonics))
+        short = orbit.result == RESULTS.too_few_harmonics
+        raise SolveError(orbit.result, reached if short else found.finding)
     return orbit
 
 
@@ -152,7 +159,7 @@ def _as_curve(system: DelaySystem, orbit: Orbit) -> tuple[Callable, float]:
 
 def _with_cycles(search: Search, found: Found, guess: object, cycles: int) -> Found:
     """From an orbit of another period if one was found, and else from a constant."""
-    solution, system = found
+    solution, system, _ = found
     family = Family(system=system, tol=search.tol)
     if solution.found:
         starts = forced.with_cycles(system, solution.point, cycles)
@@ -229,7 +236,10 @@ def _from_other(search: Search, guess: object) -> Found:
             return found
         failures.append(found)
         if found in (RESULTS.not_periodic, RESULTS.drifting):
-            break  # it moves, and another start would take as long to say the same
+            # It moves, and another start would take as long to say the same.
+            return _by_locking(
+                search, start.mean(axis=0), found if len(failures) == 1 else failures[0]
+            )
         if (
             system.layout.forced
             and found == RESULTS.blow_up
@@ -237,6 +247,20 @@ def _from_other(search: Search, guess: object) -> Found:
         ):
             return unstable
     return search.failed(None, failures[0])
+
+
+def _by_locking(search: Search, state: NDArray, code: RESULTS) -> Found:
+    failed = search.failed(None, code)
+    if not search.can_lock:
+        return failed
+    turns = failed.system.layout.turns
+    find: Callable = find_equilibrium if turns else find_orbit
+    guess, finding = lock(search.model, lambda node: find(node, state, tol=TOL, throw=False))
+    if guess and turns:
+        finding = "The nodes can lock, in a state that only turns: find_equilibrium gives it."
+    elif guess and (found := search.solve(search.family(0), guess, None)).solution.found:
+        return found
+    return failed._replace(finding=finding)
 
 
 def _from_curve(search: Search, function: Callable, period: float) -> Found:

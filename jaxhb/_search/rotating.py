@@ -1,7 +1,7 @@
 """States that are steady in a turning frame, from a guess that does not say how fast it turns."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ _MOST_TRIED = 8
 _FACTORISATIONS = 25
 _CLOSE = 0.2  # of each component's size: such a guess means that state, and not an attractor
 _REACHED = 0.02  # the same, for a simulation
-_MOST_STEPS, _MOST_WORK = 30_000, 1e7  # steps; steps times terms
+_MOST_STEPS, _MOST_WORK = 30_000, 3e6  # steps; steps times terms
 _DIED = 1e-3  # of how far the symmetry once moved the state
 
 
@@ -146,9 +146,17 @@ def _simulated(family: Family, state: NDArray) -> tuple[float, Solution] | None:
 
 
 def rotating_states(
-    family: Family, state: NDArray, frequency: float | None, *, guessed: bool
-) -> Iterator[Solution | None]:
-    """The likeliest to be meant come first. `None` stands for a state that does not turn."""
+    family: Family,
+    state: NDArray,
+    frequency: float | None,
+    by_locking: Callable[[], Solution | str | None],
+    *,
+    guessed: bool,
+) -> Iterator[Solution | str | None]:
+    """The likeliest to be meant come first. `None` stands for a state that does not turn.
+
+    `by_locking` is another way to one, for when a simulation does not settle, or says why it fails.
+    """
     near = _near(family, state, frequency)
     distances = [*(distance for distance, _ in near), np.inf, np.inf]
     if near and (
@@ -157,9 +165,13 @@ def rotating_states(
         yield near[0][1]
     if frequency is not None:
         return
-    if (reached := _simulated(family, state)) is None:
+    reached, locked = _simulated(family, state), None
+    if reached is None:
         yield None
-    elif reached[0] < _REACHED or not guessed:
+    elif reached[0] < _REACHED:
         yield reached[1]
-    yield from (solution for _, solution in near + [reached] * (reached is not None))  # type: ignore[misc]
-    yield None
+    if reached and isinstance(locked := by_locking(), Solution):
+        yield locked
+    last = [reached] if reached else []
+    yield from (solution for _, solution in (near + last if guessed else last + near))
+    yield locked if isinstance(locked, str) else None

@@ -12,7 +12,9 @@ from .._balance.problem import Family
 from .._balance.slides import in_turning_frame
 from .._balance.solution import Solution
 from .._model.equations import Model
-from .._model.reduction import as_system, symmetry_of
+from .._model.graphs import Network
+from .._model.layout import layout_of
+from .._model.reduction import as_system, equation_of, symmetry_of
 from .._model.symmetry import Symmetry
 from .._model.system import DelaySystem
 from .._results import failure
@@ -24,6 +26,7 @@ from .rotating import frequencies, is_unmoved
 class Found(NamedTuple):
     solution: Solution
     system: DelaySystem
+    finding: str = ""  # what a search that failed has learnt
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +40,12 @@ class Search:
     def family(self, wave: int | None) -> Family:
         symmetry = self.clusters or symmetry_of(self.model, wave)
         return Family(system=as_system(self.model, symmetry), tol=self.tol)
+
+    @property
+    def can_lock(self) -> bool:
+        """Whether continuation from synchrony may find what a simulation does not."""
+        whole = isinstance(self.model, Network) and self.model.n > 1 and not self.clusters
+        return whole and not layout_of(equation_of(self.model)).forced
 
     def failed(self, system: DelaySystem | None, code: RESULTS) -> Found:
         system = system or self.family(self.wave or 0).system

@@ -25,7 +25,7 @@ _NEAR = 0.1  # a return this close is a good enough guess
 _MOST_CYCLES = 32  # in a lap that has not settled; a longer one is dear to try, and likely a torus
 _TIGHT, _LOOSE = 1e-8, 1e-5  # `rtol` for a small system and for a large one
 WINDOW = 6000  # steps in which to look for a return
-_MAX_STEPS = 150_000
+_FEWEST_STEPS, _MAX_STEPS = 3000, 150_000
 _MAX_WORK = 6e7  # steps times terms
 _MAX_VALUES = 3e7  # steps times components, which are kept
 
@@ -53,19 +53,21 @@ def settle(
     patience: float,
     rtol: float | None = None,
     solver: object = None,
+    hasty: bool = False,
 ) -> Found | RESULTS:
     """Simulates from a constant history until it is clear which orbit it tends to, if any.
 
     Slow modes make the last digits expensive, so Newton's method takes over as soon as it can. It
     could then land on an unstable orbit that the simulation only passes, which `attracts` tests.
     `at_rest` is given the state at which it stops, if it does. `patience` is
-    the share of the usual limit on steps to allow.
+    the share of the usual limit on steps to allow. If `hasty`, a large system is given up once its
+    returns stop getting closer.
     """
     size, terms = math.prod(system.shape), len(system.graph)
     cheap = is_dense((*system.shape, 225))
     limit = max(4000, patience * min(_MAX_STEPS, _MAX_WORK / (terms + size), _MAX_VALUES / size))
     kept: list[Stretch] = []
-    closest_failure = np.inf
+    closest_failure, distances = np.inf, [np.inf] * 2  # the closest return at each look
     steps, next_look, last_range = 0, 500.0, np.inf
     rtol = rtol or (_TIGHT if cheap else _LOOSE)
     span, last = max(float(span_from(system, start)), declared(system)[0] or 0), start
@@ -90,11 +92,13 @@ def settle(
             ys, ripple = motion(ts), np.where(motion.moved, ripple[:, motion.moved].max(), ripple)
         if np.all(np.ptp(ys[window], axis=0) <= ripple) and np.ptp(ts[window]) > span:
             if rtol > _TIGHT:  # so large a ripple could hide a small oscillation
-                return settle(system, start, polish, attracts, at_rest, patience, _TIGHT, solver)
+                return settle(
+                    system, start, polish, attracts, at_rest, patience, _TIGHT, solver, hasty
+                )
             return at_rest(last)
         slow = not solver and steps > WINDOW and _hardly_swings(ys[window])
         if slow and (implicit := implicit_solver(system, ts[window], states[window], AT_LIMIT)):
-            return settle(system, start, polish, attracts, at_rest, patience, rtol, implicit)
+            return settle(system, start, polish, attracts, at_rest, patience, rtol, implicit, hasty)
         # A stiff model takes so many steps in a period that the last look needs all that are kept.
         since = ts[0] if steps >= limit and _hardly_swings(ys[window]) else ts[window][0]
         laps = returns(motion, since, ts[-1], len(ts[window]), ripple.min(axis=0))
@@ -112,7 +116,9 @@ def settle(
             if settled and closest_failure < SETTLED:
                 return RESULTS.newton_failed  # twice, on motion that is plainly periodic
             closest_failure = lap.distance
-        if steps >= limit:
+        distances.append(min((lap.distance for lap in found), default=np.inf))
+        stuck = hasty and not cheap and not distances[-1] < distances[-3] / 2
+        if steps >= limit or (stuck and steps > _FEWEST_STEPS and not _hardly_swings(ys[window])):
             break
         last_range = np.ptp(ys[window], axis=0).max()
     if _drifts(ts, ys):

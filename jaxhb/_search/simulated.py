@@ -39,7 +39,7 @@ def from_history(search: Search, start: NDArray, patience: float) -> Found | RES
         return found if conclusive else None
 
     def attracts(found: Found) -> bool:
-        solution, system = found
+        solution, system, _ = found
         if not solution.found:
             return False
         hints, tol = SizeHints.of(solution, system), _ROUGH_EXPONENT / solution.time_scale
@@ -60,7 +60,7 @@ def from_history(search: Search, start: NDArray, patience: float) -> Found | RES
         return search.from_state(alike) if simulated.layout.forced else RESULTS.steady_state
 
     start = start[guesses.solved_rows(simulated, len(start))]
-    return settle(simulated, start, polish, attracts, at_rest, patience)
+    return settle(simulated, start, polish, attracts, at_rest, patience, hasty=search.can_lock)
 
 
 def from_simulation(search: Search, simulation: Simulation) -> Found:

@@ -10,6 +10,7 @@ import numpy as np
 from .._arrays import is_transformed, to_host
 from .._balance import fourier, resolution
 from .._balance.basis import Fourier
+from .._balance.linear import largest_matrix
 from .._continuation.walk import Path
 from .._model.checks import check_tolerance
 from .._model.reduction import state_shape
@@ -89,7 +90,7 @@ def sweep(
         try:
             with (
                 contextlib.closing(workers),
-                one_blas_thread(orbit._point.samples.size),
+                one_blas_thread(largest_matrix(orbit._point.samples.shape)),
                 progress_bar(progress, "points", leave=True) as bar,
             ):
                 _fill(path, points, table, workers, orbit, file, bar)
