@@ -125,7 +125,7 @@ def sparse(n):
         )
     )
     network = hb.Network(NODE, *matrices)
-    guess = hb.find_orbit(hb.Ring(NODE, [0, 0.2], 0.2), tol=1e-3)
+    guess = hb.find_orbit(hb.Network(NODE, [[0.2]], 0.2), tol=1e-3)
     with cold():
         solving = [
             timed(lambda: hb.find_orbit(network, guess, harmonics=112, tol=TOL)) for _ in range(2)

@@ -109,6 +109,7 @@ def test_the_determinant_splits_into_the_same_modes(directed):
     assert roots.leading == pytest.approx(hb.floquet(orbit).leading, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_cluster_states_are_saved_swept_and_differentiated(directed, tmp_path):
     orbit, whole = directed
     for name, result in {"orbit": orbit, "spectrum": hb.floquet(orbit)}.items():
@@ -140,6 +141,7 @@ def test_labels_that_are_not_allowed_are_refused(labels, message):
         hb.find_equilibrium(NODE, clusters=labels)
 
 
+@pytest.mark.slow
 def test_a_broken_cluster_leaves_the_others_whole():
     # At zero, the pair (0, 1) breaks where gain + 0.5 = 0, and drives only node 4.
     weights = np.zeros((5, 5))
@@ -157,6 +159,7 @@ def test_a_broken_cluster_leaves_the_others_whole():
     assert curve.values["node.gain"] == pytest.approx(-0.5 * curve.values["strength"])
 
 
+@pytest.mark.slow
 def test_where_many_exponents_cross_a_branch_with_two_clusters_is_followed():
     network = hb.Network(Cubic(), -0.5 * (1 - np.eye(4)), 0.1)
     rest = hb.find_equilibrium(network, 0.0, clusters=[0] * 4)
@@ -168,6 +171,7 @@ def test_where_many_exponents_cross_a_branch_with_two_clusters_is_followed():
     assert -0.4 * x - x**3 + network.weights @ x == pytest.approx(0, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_ring_keeps_the_symmetry_that_remains():
     rest = hb.find_equilibrium(hb.Ring(Cubic(), [0, -0.25, 0, 0, 0, -0.25], 0.1), 0.0)
     first, second = hb.continue_equilibrium(rest, "node.gain", (-1, -0.2)).bifurcations
@@ -182,6 +186,7 @@ def test_a_ring_keeps_the_symmetry_that_remains():
     )
 
 
+@pytest.mark.slow
 def test_locked_clusters_turn_together():
     weights = np.kron([[0.2, 0.1], [0.3, 0.0]], 1 - np.eye(2))
     network = hb.Network(StuartLandau(omega=[1, 1, 1.1, 1.1]), weights, 0.2)

@@ -269,6 +269,7 @@ def test_each_kind_through_each_verb(name, verb, tmp_path):
     verb(name, tmp_path)
 
 
+@pytest.mark.slow
 def test_the_phase_response_gives_the_change_of_the_period(name):
     orbit, model = orbit_of(name), pushed(KINDS[name].model)
     if name == "forced":

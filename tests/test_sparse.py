@@ -19,10 +19,10 @@ def test_a_large_one_never_forms_a_dense_matrix():
     weights = sparse.diags_array([0.1, 0.1], offsets=[1, -2], shape=(count, count))
     tracemalloc.start()
     rest = hb.find_equilibrium(hb.Network(NODE, weights, 0.3), 0.5)
-    hb.simulate(hb.with_parameters(rest.model, {"speed": 2.0}), rest.state, 0.1)
+    rest = hb.find_equilibrium(hb.with_parameters(rest.model, {"speed": 2.0}), rest)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert rest.ok and peak < 8 * count**2 / 3
+    assert rest.ok and peak < 8 * count**2 / 10
 
 
 def test_it_is_solved_varied_and_saved_as_the_dense_one_is(tmp_path):

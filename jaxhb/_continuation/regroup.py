@@ -5,7 +5,8 @@ Source: Golubitsky and Stewart, Dynamics and Bifurcation in Networks (2023), cha
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from .._stability.floquet import floquet
 from .._stability.roots import characteristic_roots
 from .._status import RESULTS, SolveError
 
+Solved = TypeVar("Solved", bound=Invariant)
+
 ALIKE = 1e-5  # of an eigenfunction: nodes that differ by less move as one
 _MOST_TRIED, _COUNT = 12, 12  # partitions; exponents of each
 _SAME = 1e-4  # exponents, per period
@@ -26,14 +29,14 @@ _SAME = 1e-4  # exponents, per period
 
 def _copies(solution: Invariant, exponent: complex) -> int:
     """How often mode 0 has it."""
-    spectrum = floquet if isinstance(solution, Orbit) else characteristic_roots
-    values = spectrum(solution, count=_COUNT, throw=False).exponents[0]  # type: ignore[operator]
+    spectrum: Callable = floquet if isinstance(solution, Orbit) else characteristic_roots
+    values = spectrum(solution, count=_COUNT, throw=False).exponents[0]
     return int((abs(values - exponent) * solution._solution.time_scale < _SAME).sum())
 
 
 def in_finer_clusters(
-    solution: Invariant, crossing: Exponent, multiplicity: int, varied: Sequence[Variable]
-) -> Invariant:
+    solution: Solved, crossing: Exponent, multiplicity: int, varied: Sequence[Variable]
+) -> Solved:
     """If several exponents cross, in the coarsest clusters that hold just one of them."""
     model, labels = solution.model, np.array(solution.clusters)
     if multiplicity == 1:

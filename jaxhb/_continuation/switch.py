@@ -167,7 +167,10 @@ def new_branch(
         return new
     scale = np.asarray(parent._solution.scale)[:, None]
     labels = joined(
-        *(equal_rows(each.samples / scale, ALIKE) for each in (new.origin, new.direction))
+        *(
+            equal_rows(np.asarray(each.samples) / scale, ALIKE)
+            for each in (new.origin, new.direction)
+        )
     )
     kept = partitions.allowed(
         parent.model, labels, [Parameter.find(parent.model, n) for n in values]

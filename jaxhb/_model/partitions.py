@@ -3,6 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -72,7 +73,7 @@ def partition_of(model: Model, labels: object, modes: Sequence[int] = ()) -> Sym
     )
 
 
-def allowed(model: Model, labels: object, varied: Sequence[Variable] = ()) -> Symmetry:
+def allowed(model: Model, labels: Any, varied: Sequence[Variable] = ()) -> Symmetry:
     """The coarsest partition within these labels that lasts while those parameters change."""
     model = generic(model, varied)
     if not isinstance(model, Ring | Network) or np.shape(labels) != (model.n,):

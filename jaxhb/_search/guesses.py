@@ -103,7 +103,7 @@ def clusters_for(model: Model, clusters: object, guess: object) -> Symmetry | No
     return partitions.allowed(model, guess.clusters)
 
 
-def uneven(states: Iterable[np.ndarray], symmetry: Symmetry | None) -> list[np.ndarray]:
+def uneven(states: Iterable[np.ndarray], symmetry: Symmetry | None) -> list[NDArray]:
     """Default states that differ between clusters, which would otherwise stay together."""
     if not isinstance(symmetry, Partition) or not symmetry.members.any():
         return list(states)

@@ -59,9 +59,13 @@ def _stages(network: Network) -> tuple[Network, Network, Ring]:
     instant = eqx.tree_at(lambda n: n.delays, network, jax.tree.map(np.zeros_like, network.delays))
     weights = jax.tree.map(lambda old: values.reshape(old.shape), network.weights)
     alike = eqx.tree_at(
-        lambda n: (n.node, n.weights), instant, (structure.unflatten(means), weights)
+        lambda n: (n.node, n.weights), instant, (jax.tree.unflatten(structure, means), weights)
     )
-    return alike, instant, Ring(first_node(alike, varying), [network.strength * sums.mean()], 0.0)
+    return (
+        alike,
+        instant,
+        Ring(first_node(alike, varying), network.strength * sums.mean(keepdims=True), 0.0),
+    )
 
 
 def _follow(

@@ -60,7 +60,9 @@ def from_history(search: Search, start: NDArray, patience: float) -> Found | RES
         return search.from_state(alike) if simulated.layout.forced else RESULTS.steady_state
 
     start = start[guesses.solved_rows(simulated, len(start))]
-    return settle(simulated, start, polish, attracts, at_rest, patience, hasty=search.can_lock)
+    return settle(
+        simulated, np.asarray(start), polish, attracts, at_rest, patience, hasty=search.can_lock
+    )
 
 
 def from_simulation(search: Search, simulation: Simulation) -> Found:

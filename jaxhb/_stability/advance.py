@@ -65,7 +65,7 @@ class Advance(eqx.Module):
 
         def stride(past: Array, _: None) -> tuple[Array, None]:
             last = self.evolve(past)[-shared.mesh.history :]
-            last = symmetry.project(self.subspaces, last.swapaxes(0, 1)).swapaxes(0, 1)
+            last = jnp.swapaxes(symmetry.project(self.subspaces, last.swapaxes(0, 1)), 0, 1)
             return (jnp.roll(last, 1, axis=1) if symmetry.phases > 1 else last) * remembered, None
 
         states = states.astype(jnp.result_type(states, self.inverses))

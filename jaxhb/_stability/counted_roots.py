@@ -58,7 +58,7 @@ class _Search:
         self.roots: list[_Root] = []
         self.operator = ShiftInvert(matrix, 6 / (matrix.longest or 1))
         self.width = min(self.operator.reach / 4, self.unit / 8)  # that one shift surely reaches
-        self.growth = max(matrix.instant.diagonal(axis1=1, axis2=2).max(), 0)
+        self.growth = max(float(matrix.instant.diagonal(axis1=1, axis2=2).max()), 0.0)
         self.clear = self.growth + 1.2 * self.unit  # no root that is not known lies right of this
 
     def known(self) -> np.ndarray:

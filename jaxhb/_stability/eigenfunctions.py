@@ -59,7 +59,7 @@ def eigenfunction(
     found, used = as_roots(system, spectrum, _TOL), spectrum.solution
     if found.vectors is None:
         raise SolveError(RESULTS(int(found.code)))
-    period, size = used.time_scale, used.point.basis.size
+    period, size = float(used.time_scale), used.point.basis.size
     rank = 0 if near is None else int(np.argmin(np.abs(found.raw[mode] - near)))
     if not np.isfinite(found.raw[mode, rank]):
         raise SolveError(RESULTS.spectrum_unresolved, f"Mode {mode} decays too fast to resolve.")
@@ -83,10 +83,11 @@ def eigenfunction(
     z = z.conj() if conjugated else z
     z = z * np.exp(-exponent * period * (phases - part[cell] / symmetry.phases))
 
-    z = system.unreduced().symmetry.project(mode, z)
+    z = np.asarray(system.unreduced().symmetry.project(mode, z))
     if symmetry.modes > 1:
-        advances, factors = (part[:, None, None] for part in symmetry.copies(mode))
-        z = factors * (fourier.advance(z.real, advances) + 1j * fourier.advance(z.imag, advances))
+        advances, factors = (np.asarray(part)[:, None, None] for part in symmetry.copies(mode))
+        real, imag = (np.asarray(fourier.advance(part, advances)) for part in (z.real, z.imag))
+        z = factors * (real + 1j * imag)
     return _real_where_possible(exponent, z, period * phases)
 
 

@@ -72,7 +72,7 @@ def master_stability(
     hints = as_result(solution.model, system, alone)._hints
     node = dataclasses.replace(solution, _solution=alone.alone(), _hints=hints)
     found = exponents(node, 1, absolute_tolerance(tol, alone), system=system).exponents
-    leading = found.leading[1:][places].reshape(values.shape)
+    leading = np.asarray(found.leading)[1:][places].reshape(values.shape)
     if found.code not in (RESULTS.successful, RESULTS.spectrum_unresolved):
         raise SolveError(RESULTS(int(found.code)))
     if found.code and not np.isnan(found.leading).any():

@@ -107,7 +107,7 @@ def phase_response(
     point, tol = orbit._point, check_tolerance(tol)
     if point.frame.cycles:
         raise ValueError("Forcing fixes this orbit's phase, so no kick shifts it for good.")
-    if point.is_steady and not abs(orbit.frequency) > 10 * orbit.error * (point.frame.unit or 1):
+    if point.is_steady and not np.abs(orbit.frequency) > 10 * orbit.error * (point.frame.unit or 1):
         raise ValueError("A steady state that does not turn has no phase to shift.")
     # On a directed graph, nodes that move as one need not respond alike.
     whole = to_host(orbit._regrouped(Symmetry()) if orbit._partition else orbit)

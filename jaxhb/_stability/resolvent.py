@@ -29,11 +29,12 @@ class RestMatrix:
             equation.instant[..., 0],
             equation.by_term(equation.delayed)[..., 0],
         )
-        self.nodes, self.dim = self.shape = self.instant.shape[:2]
+        self.shape: tuple[int, ...] = self.instant.shape[:2]
+        self.nodes, self.dim = self.shape[0], self.shape[1]
         self.node_roots = np.linalg.eigvals(self.instant).ravel() + 0j  # of its instant terms alone
         self.longest = float(self.lags.max(initial=0))
         self.unit = self.radius(0.0) or 1.0  # of lambda
-        acts = self.blocks[graph.remote].any(axis=0)
+        acts = np.asarray(self.blocks[graph.remote].any(axis=0))
         self.driven = np.flatnonzero(acts.any(axis=1) | ~acts.any())
         self.read = np.flatnonzero(acts.any(axis=0))
         self.couplings = self.blocks[graph.remote][:, self.driven][..., self.read].astype(complex)
@@ -85,7 +86,7 @@ class Resolvent:
             np.zeros((len(driven),) * 2),
         )
         size = matrix.nodes * len(driven)
-        transposed = np.eye(size, dtype=dtype)  # LAPACK reads columns
+        transposed: np.ndarray = np.eye(size, dtype=dtype)  # LAPACK reads columns
         transposed.reshape((matrix.nodes, len(driven)) * 2)[sources, :, targets] -= self.gains.mT
         self.loop = Factors.of(transposed.T, overwrite=True)
 

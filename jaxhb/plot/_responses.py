@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -62,7 +62,7 @@ def master_stability(
     if np.nanmin(values) < 0 < np.nanmax(values):
         ax.contour(x, y, values, [0], colors="black", linewidths=1)
     along = np.arange(len(own)) == np.argmin(abs(own - weights[0].sum()))
-    dots = {"color": "black", "linestyle": "", "markersize": 5}
+    dots: dict[str, Any] = {"color": "black", "linestyle": "", "markersize": 5}
     ax.plot(
         own[~along].real, own[~along].imag, marker="o", label="eigenvalues of the weights", **dots
     )
@@ -92,7 +92,7 @@ def phase_response(
     """
     check_result(response, PhaseResponse)
     orbit, shape = response.orbit, state_shape(response.orbit.model)
-    period = orbit.period if isinstance(orbit, Orbit) else 2 * np.pi / abs(orbit.frequency)
+    period = orbit.period if isinstance(orbit, Orbit) else 2 * np.pi / np.abs(orbit.frequency)
     times = np.linspace(0, float(period), 801)
     rows, what, name = np.asarray(response(times)), "component", "Z"
     if component is not None or len(shape) > 1:
