@@ -183,7 +183,8 @@ class Invariant(Outcome):
             return f"{name} (traced or batched)"
         value += f", in a frame of frequency {float(self.frequency):.8g}" * self._point.frame.turns
         value += f", clusters {self.clusters}" * bool(self._partition)
-        return f"{name}: {value}, error {float(self.error):.1e}, {self.result}\n{self._finding}".rstrip()
+        summary = f"{name}: {value}, error {float(self.error):.1e}, {self.result}"
+        return f"{summary}\n{self._finding}".rstrip()
 
 
 class Orbit(Invariant):

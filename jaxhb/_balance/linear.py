@@ -173,8 +173,8 @@ class Dense(Jacobian):
 class MatrixFree(Jacobian):
     """GMRES on autodiff products. Each node's low harmonics are preconditioned by a dense block.
 
-    Weakly coupled nodes slide in phase almost freely, which would cost an iteration for each. So the
-    equations for those phases alone are solved exactly, as a second level.
+    Weakly coupled nodes slide in phase almost freely, which would cost an iteration for each. So
+    the equations for those phases alone are solved exactly, as a second level.
     Source: Nicolaides, SIAM J. Numer. Anal. 24 (1987), 355.
     """
 
@@ -198,7 +198,7 @@ class MatrixFree(Jacobian):
             self.phases = self._phase_equations(equation)
 
     def _phase_equations(self, equation: Variational) -> tuple[NDArray, NDArray]:
-        """Each node's slide, and the inverse of the preconditioned matrix on them and the scalars."""
+        """Each node's slide; the inverse of the preconditioned matrix on them and the scalars."""
         point, graph, nodes = self.point, equation.graph, equation.graph.nodes
         moves = slides(point, equation.generator)[0] / self.scale[:, None]
         lengths = jnp.sqrt((moves**2).sum(axis=(1, 2)))

@@ -1,4 +1,4 @@
-"""One node that stands for a synchronous network, with a mode for each eigenvalue of its weights."""
+"""One node that stands for a synchronous network, with a mode for each eigenvalue given."""
 
 import dataclasses
 

@@ -53,8 +53,8 @@ def find_orbit(
 ) -> Orbit:
     """A periodic orbit and its period, by harmonic balance.
 
-    If the simulation of a `Network` does not settle, its locked state is sought by continuation from
-    synchrony at infinite speed, and may be unstable. If that fails, the error says where.
+    If the simulation of a `Network` does not settle, its locked state is sought by continuation
+    from synchrony at infinite speed, and may be unstable. If that fails, the error says where.
 
     With an `Orbit` as guess this works under `jit`, `vmap` and `grad`. The harmonics are then
     those of the guess, nothing is raised, and `.result` says whether the solve succeeded.

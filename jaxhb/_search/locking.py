@@ -1,7 +1,7 @@
 """A locked state of a network, by continuation from one in which synchrony is exact.
 
-That network has infinite speed, and nodes that are alike in their parameters and in the sum of their
-weights. The nodes' differences are brought in first, and then the delays.
+That network has infinite speed, and nodes that are alike in their parameters and in the sum of
+their weights. The nodes' differences are brought in first, and then the delays.
 """
 
 import dataclasses
@@ -112,9 +112,10 @@ def lock(model: Model, seed: Callable[[Ring], Invariant]) -> Locking:
     if not isinstance(end, Solution):
         return Locking(
             None,
-            f"Even at infinite speed, the locked state of like nodes {end[1]} when their parameters "
-            f"and the sums of their weights differ by {100 * end[0]:.3g}% of what they do here. Make the "
-            "nodes more alike, as by scaling each row of weights to one sum, or couple them more strongly.",
+            f"Even at infinite speed, the locked state of like nodes {end[1]} when their "
+            f"parameters and the sums of their weights differ by {100 * end[0]:.3g}% of what they "
+            "do here. Make the nodes more alike, as by scaling each row of weights to one sum, or "
+            "couple them more strongly.",
         )
     end = _follow(instant, model, end.point, scale)
     if isinstance(end, Solution):

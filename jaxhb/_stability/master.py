@@ -33,7 +33,7 @@ def master_stability(
     """The real part of the leading exponent of a synchronous state, at each complex eigenvalue.
 
     The state is stable on any graph with the same row sum if this is negative at all its other
-    eigenvalues. At the row sum itself it includes an orbit's trivial exponent, so it is not below 0.
+    eigenvalues. At the row sum itself it includes an orbit's trivial exponent, so is not below 0.
 
     Args:
         solution: A state of a `Network` with one delay, in which all nodes are alike.

@@ -127,8 +127,8 @@ def regions(
     """Each node's `phase_lags` as position, and the range of its first component as colour.
 
     Args:
-        orbit: An orbit of a `Network` or a `Ring`, or a state that is locked in a turning frame. For a
-            `Bifurcation` it shows the `pattern`, and for a state of rest that of its leading root.
+        orbit: An orbit of a `Network` or a `Ring`, or a state that is locked in a turning frame.
+            For a `Bifurcation` it shows the `pattern`, and for rest that of the leading root.
         order: The nodes to show, from the bottom up; `np.argsort(orbit.phase_lags)` sorts them.
         labels: A name for each node of the model, such as `Connectome.labels`.
         ax: Where to draw; by default in a new figure.
