@@ -13,6 +13,7 @@ from jaxtyping import ArrayLike, Float, Int
 from ._arrays import Integer, NDArray, Scalar, backend, is_traced, is_transformed, to_host
 from ._balance import fourier
 from ._balance.basis import Basis
+from ._balance.measures import amplitude_of, lags_of
 from ._balance.point import Point
 from ._balance.resolution import even_basis
 from ._balance.solution import Approximation, Solution
@@ -24,8 +25,6 @@ from ._model.reduction import as_system, equation_of, state_shape, symmetry_of, 
 from ._model.symmetry import Partition, Symmetry
 from ._model.system import DelaySystem
 from ._status import RESULTS, Outcome, SolveError
-
-_CANCELS = 1e-6  # of the sum of their sizes: amplitudes that add up to less have no mean phase
 
 
 def _power_of_two_above(value: Scalar, least: float) -> float:
@@ -345,37 +344,6 @@ class Equilibrium(Invariant):
         rows = np.asarray(self._of_every_node(self._point).samples)[..., 0]
         state = np.array2string(rows[0] if len(rows) == 1 else rows, precision=7, threshold=12)
         return self._describe("Equilibrium", "state " + " ".join(state.split()))
-
-
-def lags_of(phasors: NDArray) -> NDArray:
-    xp, mean = backend(phasors), phasors.sum(axis=-1, keepdims=True)
-    # A travelling wave has no mean phase, so node 0 stands in for it.
-    cancels = xp.abs(mean) < _CANCELS * xp.abs(phasors).sum(axis=-1, keepdims=True)
-    return xp.angle(xp.where(cancels, phasors[..., :1], mean) * phasors.conj())
-
-
-def _range(samples: NDArray) -> NDArray:
-    return fourier.maximum(samples) + fourier.maximum(-samples)
-
-
-def amplitude_of(point: Point) -> Scalar:
-    ranges, generator = _range(point.samples[..., 0, :]), point.frame.generator
-    if generator is None:
-        return ranges.max(axis=-1)
-    # The angle of the frame is arbitrary, but the envelope of a component that it turns is not.
-    xp, rows = backend(point.samples), [generator[..., :1, :]]
-    rows += [rows[0] @ generator, rows[0] @ generator @ generator]
-    square = -(rows[2] * rows[0]).sum(axis=-1) / (
-        (rows[0] ** 2).sum(axis=-1) + np.finfo(float).tiny
-    )
-    turns, fine = square > 0, fourier.resample(point.samples, 2 * point.basis.size)
-    square = xp.where(turns, square, 1)[..., None]
-    sine, cosine = ((r[..., :-1, None] * fine).sum(axis=-2) + r[..., -1:] for r in rows[:2])
-    squares = xp.where(
-        turns[..., None], sine**2 / square + (cosine / square) ** 2, 1 + fine[..., 0, :] ** 2
-    )
-    envelopes = fourier.maximum(squares) ** 0.5 - xp.abs(fourier.maximum(-squares)) ** 0.5
-    return xp.where(turns, envelopes, ranges).max(axis=-1)
 
 
 def as_result(

@@ -149,7 +149,7 @@ def test_a_connectome_makes_a_network():
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        ("ring --vary tau 0 1", "Choose from FiringRate, Kuramoto"),
+        ("ring --vary tau 0 1", "Choose from FiringRate, FitzHughNagumo"),
         ("rate_ring --vary tau 0 1", "parameters are: node.beta"),
         ("rate_ring --vary node.w -1e-3 0", "with --set node.w=VALUE"),
         ("rate_ring --vary tau_inter 2 0", "lo < hi"),

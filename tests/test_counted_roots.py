@@ -90,7 +90,7 @@ def test_no_rightmost_root_is_missed(seed, longest):
 
 
 def test_the_count_finds_what_the_first_search_misses(monkeypatch):
-    monkeypatch.setattr(counted_roots._Search, "survey", lambda self: None)
+    monkeypatch.setattr(counted_roots.RootSearch, "survey", lambda self: None)
     network = random_network(2)
     assert_same(counted(hb.find_equilibrium(network, 0.0), 6).values[0], dense_roots(network))
 
@@ -130,3 +130,13 @@ def test_the_count_sees_a_double_root_or_a_tight_cluster_just_right_of_the_line(
         matrix = RestMatrix(to_host(linearise(rest._system(), rest._point)))
         line = winding.follow_line(matrix, -0.101, np.zeros(0, complex))
         assert line.missing == (2 * N if index % 2 else 4)
+
+
+def test_at_the_fold_of_a_locked_state_the_second_zero_is_found():
+    omega = 1 + np.linspace(-1, 1, N) ** 3 / 10
+    weights = np.random.default_rng(0).uniform(0.5, 1.5, (N, N)) / N
+    state = hb.find_equilibrium(hb.Network(hb.models.Kuramoto(omega), weights, 0.5, strength=0.2))
+    branch = hb.continue_equilibrium(state, "strength", (0.05, 0.2), max_points=45)
+    fold = next(point for point in branch.bifurcations if point.changes_stability)
+    first, second = counted(fold.solution, 2).values[0, :2]
+    assert fold.kind == "fold" and abs(first) < 1e-7 and second.real < -1e-3

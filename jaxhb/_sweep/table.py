@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._arrays import NDArray, backend
+from .._balance.measures import amplitude_of
 from .._balance.solution import Approximation
 from .._model.reduction import state_shape
-from .._results import Invariant, amplitude_of
+from .._results import Invariant
 from .._stability.solver import Exponents
 from .._status import RESULTS
 from .._version import __version__

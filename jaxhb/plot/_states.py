@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._balance import fourier
+from .._balance.measures import lags_of
 from .._continuation.bifurcation import Bifurcation
 from .._model.checks import check_index, check_interval
 from .._model.reduction import state_shape
-from .._results import Equilibrium, Orbit, lags_of
+from .._results import Equilibrium, Orbit
 from .._simulation.simulate import Simulation
 from .._stability.eigenfunctions import eigenfunction
 from ._spectra import check_solution, spectrum_of
