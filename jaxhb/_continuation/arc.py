@@ -97,6 +97,17 @@ class Arc:
     def tangent(self, place: float) -> Point:
         return self.coefficients.combine(np.array([1, 2 * place, 3 * place**2]))
 
+    def lengths_and_turns(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Measure the length of each piece between these places, and the tangent's turn in it."""
+        rows = self.coefficients
+        covectors = [self.metric.covector(rows.row(index)).flatten() for index in range(3)]
+        gram = np.array(covectors) @ rows.flatten().T
+        tangents = np.stack([places**0, 2 * places, 3 * places**2], axis=1)
+        inner_products = tangents @ gram @ tangents.T
+        speeds = np.sqrt(inner_products.diagonal())
+        cosines = inner_products.diagonal(1) / (speeds[:-1] * speeds[1:])
+        return np.diff(places) * (speeds[:-1] + speeds[1:]) / 2, np.arccos(cosines.clip(-1, 1))
+
     def parameter(self, index: int = -1) -> Polynomial:
         """Return one of the parameters as a polynomial in the place."""
         constant = self.start.parameter_values[index]

@@ -14,14 +14,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._discretisation.point import Metric, Point
+from .._discretisation.point import Metric
 from .._newton import adaptive
 from .._newton.problem import Family
 from .._newton.solution import Solution
 from .._newton.step import Trial
 from .._numerics.jobs import run_alone
 from .._reporting.status import FAULTS_OF_THE_MODEL, RESULTS
-from .arc import Arc, holding, take, take_together, takes_batches
+from .arc import Arc, take, take_together, takes_batches
 from .continuity import TINY_STEP, has_jumped
 from .ends import End, EndDetector, Ending
 from .skeleton import trials_ahead
@@ -39,8 +39,11 @@ MAX_HARMONICS = 1012  # to which refinement may take an orbit on a branch
 ON_BOUND = 1e-13  # of its size and its range: a parameter this near to a bound is on the bound
 _FEW_HARMONICS = 100  # smaller bases are passed quickly, since each would compile a spectrum
 _SMALLEST_BATCH = 4  # fewer points do not repay a batch
-_FIRST_BATCH = 12  # points in the first batch of a branch
+_FIRST_BATCH = 24  # points in the first batch of a branch
 _LARGEST_BATCH = 48  # points in any batch
+_WORTH_HALVING = (
+    1.7  # a step that exceeds its limits by more is unlikely to pass at half its length
+)
 _SPACING_SLACK = 1.3  # the factor by which a batch may exceed the spacing, which changes on the way
 
 
@@ -121,7 +124,10 @@ class Follower:
         return bool(np.any(np.abs(parameter_values - bounds_ahead) <= margin))
 
     def _from_batch(self, before: Solution | None, here: Solution) -> Solution | None:
-        """Return the next point of a batch if it passes. If it fails, drop the whole batch."""
+        """Return the next point of a batch if it passes, or one half way to it if it is too far.
+
+        If no such point passes, the whole batch is dropped.
+        """
         if before is None:
             return None
         if not self._batch:
@@ -129,8 +135,10 @@ class Follower:
         if not self._batch:
             return None
         control = self.control
-        trial, new = self._batch.popleft()
-        if new.code == RESULTS.successful and not control.is_outside(new.point):
+        for may_halve in (True, False):
+            trial, new = self._batch[0]
+            if new.code != RESULTS.successful or control.is_outside(new.point):
+                break
             verdict = control.judge(here, trial, new)
             length = float(self.metric.norm(new.point - here.point))
             is_near = length <= _SPACING_SLACK * control.spacing(before, here)
@@ -138,7 +146,12 @@ class Follower:
             if verdict.excess <= 1 and is_near and is_allowed:
                 control.length = length
                 control.adapt(verdict)
+                self._batch.popleft()
                 return new
+            if verdict.excess > _WORTH_HALVING or not may_halve:
+                break
+            halfway = Arc.between(self.metric, here, new).trial(0.5)
+            self._batch.appendleft((halfway, take(self.family, halfway, here.point.basis)))
         self._drop_batch()
         return None
 
@@ -213,7 +226,7 @@ class Follower:
         ahead = here.point + TINY_STEP * self.metric.direction(here.tangent)
         if not self.control.is_outside(ahead):
             return None
-        trial = self._onto_bound(here, ahead)
+        trial = self.control.onto_bound(here, ahead)
         predicted = trial.origin
         distance = float(self.metric.norm(predicted - here.point))
         new = take(self.family, trial, here.point.basis)
@@ -240,23 +253,5 @@ class Follower:
             if not (has_left and np.isfinite(new.point.parameter_values).all()):
                 return trial, new
             beyond = new.point
-        trial = self._onto_bound(here, beyond)
+        trial = self.control.onto_bound(here, beyond)
         return trial, take(self.family, trial, here.point.basis)
-
-    def _onto_bound(self, here: Solution, beyond: Point) -> Trial:
-        """Make the trial that holds a parameter where the chord to `beyond` leaves its range."""
-        index, bound, share_outside = first_bound(here.point, beyond, self.control.bounds)
-        guess = here.point + (1 - share_outside) * (beyond - here.point)
-        return holding(self.family, self.metric, guess, index, bound, here.tangent)
-
-
-def first_bound(inside: Point, beyond: Point, bounds: Bounds) -> tuple[int, float, float]:
-    """Find the first bound that the chord from `inside` to `beyond` crosses.
-
-    Return the index of the parameter, the bound, and the share of the chord that lies past it.
-    """
-    clipped = np.clip(beyond.parameter_values, *bounds)
-    chord = beyond.parameter_values - inside.parameter_values
-    shares_outside = (beyond.parameter_values - clipped) / np.where(chord == 0, 1, chord)
-    index = int(np.argmax(shares_outside))
-    return index, float(clipped[index]), float(shares_outside[index])

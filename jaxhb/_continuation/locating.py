@@ -8,10 +8,9 @@ Source: Brent, Algorithms for Minimization without Derivatives (1973), chapter 4
 """
 
 import contextlib
-import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -21,11 +20,8 @@ from .._numerics.batching import grouped
 from .._reporting.status import RESULTS
 from .._spectra.exponents import absolute_tolerance
 from .arc import Arc, take_together, takes_batches
-from .spectra import AnalysedPoint, Spectra
+from .spectra import AnalysedPoint, Spectra, Wanted, spectra_together
 from .test_functions import RealPart, TestFunction
-
-if TYPE_CHECKING:
-    from concurrent.futures import Executor
 
 _INTERPOLATIONS = 4  # places from cubics, before Brent's method takes over
 _BRENT_ITERATIONS = 40  # at most
@@ -222,7 +218,7 @@ class ZeroSearch:
         return Location(self.test.evaluate(self.spectra, solution), place, error)
 
 
-def approach_together(searches: Sequence[ZeroSearch], executor: "Executor") -> None:
+def approach_together(searches: Sequence[ZeroSearch]) -> None:
     """Take the first trials of the searches for crossings in rounds, with a batch for each round.
 
     A trial that is not regular is left for its own search to repeat.
@@ -236,12 +232,13 @@ def approach_together(searches: Sequence[ZeroSearch], executor: "Executor") -> N
         next_places = {search: search.next_place() for search in active}
         places = {search: place for search, place in next_places.items() if place is not None}
         solved = _regular_solutions(places)
-        groups = grouped(solved, lambda search: cast(RealPart, search.test).subspace)
-        solutions = [[solved[search] for search in group] for group in groups]
-        points_of_groups = executor.map(_spectra_of, groups, solutions)
-        for group, points in zip(groups, points_of_groups, strict=True):
-            for search, point in zip(group, points, strict=True):
-                search.prepared[places[search]] = point
+        wanted = [
+            Wanted(search.spectra, solution, cast(RealPart, search.test).subspace)
+            for search, solution in solved.items()
+        ]
+        for search, point in zip(solved, spectra_together(wanted), strict=True):
+            search.prepared[places[search]] = point
+            search.spectra.steps = point.exponents.steps
         active = list(solved)
 
 
@@ -255,16 +252,6 @@ def _regular_solutions(places: Mapping[ZeroSearch, float]) -> dict[ZeroSearch, S
             if search.is_regular(solution, places[search]):
                 regular[search] = solution
     return regular
-
-
-def _spectra_of(
-    searches: Sequence[ZeroSearch], solutions: Sequence[Solution]
-) -> list[AnalysedPoint]:
-    """Compute the spectra of the solutions as a batch, for searches that watch one subspace."""
-    spectra = searches[0].spectra
-    subspace = cast(RealPart, searches[0].test).subspace
-    spectra.steps = functools.reduce(np.maximum, (search.spectra.steps for search in searches))
-    return list(spectra.together(solutions, subspace))
 
 
 def _approach_zero(

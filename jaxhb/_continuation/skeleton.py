@@ -1,67 +1,112 @@
 """Looking ahead along a branch, so that many of its points can be solved as one batch.
 
 The *skeleton* is a chain of long, rough steps, and only that is sequential. Its steps are solved to
-a few digits and get no error, and where the branch is straight each spans several points. The
-cubics between them then give the guesses.
+a few digits and get no error, and each spans several points. The cubics between them then give the
+guesses, at about the places to which single steps would have led.
 """
 
 import dataclasses
+import math
 from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
 
 from .._newton.newton import rough_newton
 from .._newton.solution import Solution
 from .._newton.step import Trial, corrector_problem
 from .arc import Arc
-from .step_control import LONGEST, RETREAT, StepControl
+from .step_control import LONGEST, RETREAT, StepControl, Verdict
 
 _MOST_RETREATS = 2  # failed steps in a row, after which the branch is left to single, exact steps
+_STRIDE = 2.0  # a rough step may stray from its prediction so many times as far as a single step
+_MOST_SPACINGS = 8  # in one rough step
+_PLACES = np.linspace(0, 1, 17)  # at which the shape of an arc is measured
 
 
-def _rough_step(control: StepControl, last_arc: Arc, here: Solution) -> Solution | None:
-    """Take a rough step and adapt the control's length. Return `None` if the step fails a test."""
-    trial = control.predictor(last_arc, here)
-    if control.is_outside(trial.predict(control.family)):
-        return None
+class _RoughArc(NamedTuple):
+    """A rough arc is that of one rough step, with the number of points that it needs."""
+
+    arc: Arc
+    points: np.ndarray  # from the arc's start to each of the `_PLACES`; not whole numbers
+
+    @classmethod
+    def of(cls, control: StepControl, arc: Arc, spacing: float, verdict: Verdict) -> "_RoughArc":
+        tuning = control.tuning
+        lengths, turns = arc.lengths_and_turns(_PLACES)
+        densities = np.maximum(lengths / spacing, turns / (tuning.aim * tuning.most_turn))
+        densities *= max(1, verdict.excess / tuning.aim / densities.sum())
+        return cls(arc, np.append(0, densities.cumsum()))
+
+
+def _rough_step(
+    control: StepControl, trial: Trial, here: Solution
+) -> tuple[Solution, Verdict] | None:
+    """Take a rough step, and return it with its verdict. Return `None` if it fails a test."""
     new = rough_newton(corrector_problem(control.family, trial, here.point.basis), here)
-    if new is None or control.is_outside(new.point):
+    if new is None or (trial.held_at is None and control.is_outside(new.point)):
         return None
     verdict = control.judge(here, trial, new)
-    if verdict.excess > 1:
-        return None
-    control.adapt(verdict)
-    return new
+    return (new, verdict) if verdict.excess <= _STRIDE else None
 
 
-def _skeleton(control: StepControl, before: Solution, here: Solution) -> Iterator[tuple[Arc, int]]:
-    """Yield the arc of each rough step after `here`, with the number of points that it needs."""
-    last_arc = Arc.between(control.metric, before, here)
-    retreats = 0
-    while retreats <= _MOST_RETREATS:
-        control.widen_metric(here)
-        spacing = control.spacing(before, here)
-        # A rough step is never longer than a single step may be, or it could reach another branch.
-        most_parts = int(LONGEST / spacing)
-        parts = max(min(round(control.length / spacing), most_parts), 1)
-        control.length = parts * spacing if parts > 1 else min(control.length, spacing)
-        new = _rough_step(control, last_arc, here)
-        if new is None:
-            control.length *= RETREAT
-            retreats += 1
-            continue
-        last_arc = Arc.between(control.metric, here, new)
-        yield last_arc, parts
-        if new.orientation * here.orientation < 0:
-            return  # this may be a jump, or an end, and only exact solutions can tell
-        before, here = here, new
+class _Skeleton:
+    """A skeleton yields the rough arcs after `here`, until it meets a bound or a difficulty."""
+
+    def __init__(self, control: StepControl, before: Solution, here: Solution) -> None:
+        self.control = dataclasses.replace(control)  # rough steps change its length and its metric
+        self.control.length *= _STRIDE
+        self.first_step = before, here
+        self.is_on_bound = False
+
+    def __iter__(self) -> Iterator[_RoughArc]:
+        control = self.control
+        before, here = self.first_step
+        last_arc = Arc.between(control.metric, before, here)
         retreats = 0
+        while retreats <= _MOST_RETREATS:
+            control.widen_metric(here)
+            spacing = control.spacing(before, here)
+            control.length = min(control.length, _MOST_SPACINGS * spacing, _STRIDE * LONGEST)
+            trial = control.predictor(last_arc, here)
+            predicted = trial.predict(control.family)
+            if control.is_outside(predicted):
+                trial = control.onto_bound(here, predicted)
+                control.length = float(control.metric.norm(trial.origin - here.point))
+                if control.length < spacing / 2:
+                    return
+            step = _rough_step(control, trial, here)
+            if step is None:
+                control.length *= RETREAT
+                retreats += 1
+                continue
+            new, verdict = step
+            last_arc = Arc.between(control.metric, here, new)
+            self.is_on_bound = trial.held_at is not None
+            spacing = min(spacing, control.spacing(here, new))
+            yield _RoughArc.of(control, last_arc, spacing, verdict)
+            # A change of orientation may be a jump or an end, and only exact solutions can tell.
+            if self.is_on_bound or new.orientation * here.orientation < 0:
+                return
+            control.adapt(verdict._replace(excess=verdict.excess / _STRIDE))
+            before, here = here, new
+            retreats = 0
 
 
 def trials_ahead(control: StepControl, before: Solution, here: Solution, count: int) -> list[Trial]:
     """Make the trials for about `count` points after `here`, or fewer if the skeleton stops."""
-    scratch_control = dataclasses.replace(control)  # rough steps change its length and its metric
-    trials: list[Trial] = []
-    for arc, parts in _skeleton(scratch_control, before, here):
-        trials += [arc.trial(index / parts) for index in range(1, parts + 1)]
-        if len(trials) >= count:
+    skeleton = _Skeleton(control, before, here)
+    arcs: list[_RoughArc] = []
+    ends = [0.0]  # the number of points as far as the end of each arc
+    for rough_arc in skeleton:
+        arcs.append(rough_arc)
+        ends.append(ends[-1] + rough_arc.points[-1])
+        if ends[-1] >= count:
             break
-    return trials
+    trials = []
+    for number in np.linspace(0, ends[-1], math.ceil(ends[-1]) + 1)[1:]:
+        index = int(np.searchsorted(ends, number)) - 1
+        arc, points = arcs[index]
+        trials.append(arc.trial(float(np.interp(number - ends[index], points, _PLACES))))
+    # The point on a bound needs another corrector, which holds the parameter there.
+    return trials[:-1] if skeleton.is_on_bound else trials

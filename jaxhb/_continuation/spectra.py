@@ -1,12 +1,12 @@
 """The exponents at each point of a branch, computed with the sizes that served for the last.
 
-The spectra of a small system are first tried as a batch. A point that misses `tol` is refined
-alone. A symmetry splits each spectrum into invariant *subspaces*, each of which holds some modes.
+The spectra of a small system are first tried as a batch. A point that misses `tol` is refined.
+A symmetry splits each spectrum into invariant *subspaces*, each of which holds some modes.
 """
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -23,7 +23,7 @@ from .._newton.problem import Family
 from .._newton.solution import Approximation, Solution
 from .._newton.step import Trial, corrector_problem
 from .._numerics.arrays import NDArray, Scalar
-from .._numerics.batching import map_on_host
+from .._numerics.batching import grouped, map_on_host
 from .._reporting.status import RESULTS
 from .._spectra.choice import Method, choose_method, exponents_by_matrices
 from .._spectra.exponents import Exponents, Sizes, SpectrumRequest, absolute_tolerance
@@ -38,6 +38,7 @@ from .step_control import Bounds
 
 _CRITICAL = -0.02  # per period: an exponent right of this may be about to cross, so is resolved
 _FEWEST_IN_BATCH = 3  # fewer spectra are computed one at a time
+_FEWER_STEPS = 2  # than the last spectrum took are tried first, or their number could only grow
 _MOST_EXPONENTS = 64  # of one mode: once so many are computed, no more are asked for
 _FAR_LEFT = -10  # per period: a bound there shows stability, however vague the exponents below it
 _VAGUE = 0.1  # an error of more than this share of a multiplier is itself unreliable
@@ -106,7 +107,7 @@ class Spectra:
     least_delay: float = 0.0  # in periods: every mesh has room for at least this history
     least_radians: float = 0.0  # per period: every mesh resolves at least this frequency
     sizes: dict[Basis, Sizes] = dataclasses.field(default_factory=dict)  # that last served
-    steps: NDArray | int = 0  # the Krylov dimension that each subspace last needed
+    steps: NDArray | int = 0  # the Krylov dimension that each subspace is likely to need
     margin: float = 0.0  # a multiplier at least so far inside the unit circle is to converge too
 
     def copy(self) -> Self:
@@ -155,57 +156,49 @@ class Spectra:
         return chain_rule.takes_batches(system.unreduced(), solution.point.basis)
 
     def along(self, solutions: Sequence[Solution]) -> Iterator[AnalysedPoint]:
-        """Yield the spectra of neighbouring solutions in order, in batches where that pays."""
-        for first, *others in self._runs(solutions):
-            # The first shows which sizes and how many Krylov steps the others are likely to need.
-            yield self(first)
-            yield from self._batch(others, None)
+        """Yield the whole spectra of neighbouring solutions, in batches where that pays."""
+        for _, group in itertools.groupby(solutions, self._batch_key):
+            run = list(group)
+            # What the hardest points of one batch need would be wasted on the next batch.
+            spectra = self.copy() if len(run) > 1 else self
+            yield from _in_batches([Wanted(spectra, solution) for solution in run])
 
-    def together(self, solutions: Sequence[Solution], subspace: int) -> Iterator[AnalysedPoint]:
-        """Yield the spectra in one subspace of solutions from anywhere on the branch."""
-        for run in self._runs(solutions):
-            yield from self._batch(run, subspace)
+    def _batch_key(self, solution: Solution) -> Hashable:
+        """Return a key that only solutions which can share a batch have in common."""
+        if self.takes_batches(solution):
+            return solution.point.basis, self._sizes(solution)
+        return id(solution)
 
-    def _runs(self, solutions: Sequence[Solution]) -> Iterator[list[Solution]]:
-        """Cut the solutions into runs that can share a batch. Any other solution stands alone."""
-
-        def batch_key(solution: Solution) -> object:
-            if self.takes_batches(solution):
-                return solution.point.basis, self._sizes(solution)
-            return id(solution)
-
-        return (list(run) for _, run in itertools.groupby(solutions, batch_key))
-
-    def _batch(
-        self, solutions: Sequence[Solution], subspace: int | None
-    ) -> Iterator[AnalysedPoint]:
-        """Yield the spectra of one run from a batch, and repeat alone any that needs more work."""
-        if len(solutions) < _FEWEST_IN_BATCH:
-            yield from (self(solution, subspace) for solution in solutions)
-            return
+    def _attempts(self, wanted: Sequence["Wanted"]) -> list[AnalysedPoint | None]:
+        """Compute spectra in one batch, at fixed sizes. Give `None` for each that falls short."""
+        if len(wanted) < _FEWEST_IN_BATCH:
+            return [None] * len(wanted)
         system = self.family.system
-        sizes = self._sizes(solutions[0])
+        sizes = self._sizes(wanted[0].solution)
 
-        def attempt(solution: Solution) -> tuple[Exponents, Exponents]:
+        def attempt(arguments: tuple[Solution, NDArray]) -> tuple[Exponents, Exponents]:
             """Return the exponents as Arnoldi's method leaves them, and in their final form."""
+            solution, first_checks = arguments
             alone = solution.alone()
             setting = ParameterSetting(self.family.parameters, solution.point.parameter_values)
-            request = self._request(alone, subspace)
+            request = self._request(alone, first_checks)
             raw = solve_exponents(system, alone, sizes, request, setting)
             spectrum = Refined(with_small_as_bounds(raw, alone.time_scale), alone, sizes)
             return raw, as_roots(system, spectrum, self.family.tol, setting)
 
+        arguments = [(one.solution, one.spectra._first_checks(one.subspace)) for one in wanted]
         with np.errstate(all="ignore"):
-            attempts = map_on_host(attempt, solutions)
-        for solution, (raw, final) in zip(solutions, attempts, strict=True):
+            attempts = map_on_host(attempt, arguments)
+        points: list[AnalysedPoint | None] = []
+        for (spectra, solution, subspace), (raw, final) in zip(wanted, attempts, strict=True):
             is_critical = _is_critical(raw, solution)
             # If all the exponents of a mode are critical, it may have further ones that are too.
             lacks_some = np.isnan(raw.values[is_critical]).any() or is_critical.all(axis=1).any()
             if lacks_some or needs_refining(system, raw, sizes, need=1):
-                yield self(solution, subspace)
+                points.append(None)
             else:
-                self.steps = raw.steps
-                yield self._point(solution, final._replace(vectors=None), subspace)
+                points.append(spectra._point(solution, final._replace(vectors=None), subspace))
+        return points
 
     def _point(
         self, solution: Solution, spectrum: Exponents, subspace: int | None
@@ -252,7 +245,7 @@ class Spectra:
         """Run Arnoldi's method, and ask for more exponents until all the critical ones converge."""
         unwarped = solution.unwarped(resolution.even_basis(solution.point))
         sizes = self._sizes(solution)
-        request = self._request(unwarped, subspace)
+        request = self._request(unwarped, self._first_checks(subspace))
         while True:
             outcome = refined(system, unwarped, sizes, request)
             spectrum, solution_used, sizes_used = outcome
@@ -271,18 +264,21 @@ class Spectra:
         # Sizes that failed are not kept, or they would grow without end, to no use.
         if spectrum.code == RESULTS.successful:
             self.sizes[unwarped.point.basis] = sizes
-            self.steps = spectrum.steps
+            self.steps = spectrum.steps - _FEWER_STEPS
         return as_roots(system, outcome, self.family.tol)
 
-    def _request(self, solution: Approximation, subspace: int | None) -> SpectrumRequest:
-        """Ask for the leading exponents, with a first check just short of the last dimension."""
+    def _first_checks(self, subspace: int | None) -> NDArray:
+        """Choose the Krylov dimension of each subspace's first test, or zero to skip it."""
         system = self.family.system
-        first_checks = np.maximum(self.steps - 2, sizing.first_check(system, 1))
         is_wanted = True if subspace is None else system.symmetry.subspaces == subspace
+        return is_wanted * np.maximum(self.steps, sizing.first_check(system, 1))
+
+    def _request(self, solution: Approximation, first_checks: NDArray) -> SpectrumRequest:
+        """Ask for the leading exponents."""
         return SpectrumRequest(
-            tol=before_polish(system, solution, self.family.tol),
+            tol=before_polish(self.family.system, solution, self.family.tol),
             need=np.int64(1),
-            first_checks=first_checks * is_wanted,  # a zero skips its subspace
+            first_checks=first_checks,
             with_vectors=solution.point.is_steady,
             margin=self.margin,
         )
@@ -303,3 +299,45 @@ class Spectra:
             known.mesh.history * needed.mesh.cells >= (needed.mesh.history - 1) * known.mesh.cells
         )
         return known if is_fine_enough and is_long_enough else needed
+
+
+class Wanted(NamedTuple):
+    """A wanted spectrum is that of a solution, in one subspace or else in all."""
+
+    spectra: Spectra  # which knows the sizes that it is likely to need
+    solution: Solution
+    subspace: int | None = None
+
+    def alone(self) -> AnalysedPoint:
+        return self.spectra(self.solution, self.subspace)
+
+
+def spectra_together(wanted: Sequence[Wanted]) -> list[AnalysedPoint]:
+    """Compute the spectra of solutions from anywhere on a branch, each in one subspace."""
+
+    def batch_key(index: int) -> Hashable:
+        spectra, solution, _ = wanted[index]
+        return spectra._batch_key(solution)
+
+    points: dict[int, AnalysedPoint] = {}
+    for group in grouped(range(len(wanted)), batch_key):
+        points.update(zip(group, _in_batches([wanted[index] for index in group]), strict=True))
+    return [points[index] for index in range(len(wanted))]
+
+
+def _in_batches(wanted: Sequence[Wanted]) -> Iterator[AnalysedPoint]:
+    """Yield the spectra of solutions that can share a batch.
+
+    Of those that need more work, the first is refined alone. That shows which sizes the others are
+    likely to need, in a second batch. Any that still fall short go alone too.
+    """
+    points = wanted[0].spectra._attempts(wanted)
+    missing = [index for index, point in enumerate(points) if point is None]
+    if len(missing) > _FEWEST_IN_BATCH:
+        first, *others = missing
+        points[first] = wanted[first].alone()
+        second_attempts = wanted[first].spectra._attempts([wanted[index] for index in others])
+        for index, point in zip(others, second_attempts, strict=True):
+            points[index] = point
+    for one, point in zip(wanted, points, strict=True):
+        yield point or one.alone()

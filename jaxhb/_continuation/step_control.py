@@ -20,7 +20,7 @@ from .._newton.problem import Family
 from .._newton.solution import Solution
 from .._newton.step import Trial
 from .._numerics.arrays import Scalar
-from .arc import COINCIDENT, Arc, along
+from .arc import COINCIDENT, Arc, along, holding
 from .continuity import MOST_GAP, trapezoidal_gap
 
 MAX_POINTS = 2000  # in each direction, by default
@@ -162,7 +162,7 @@ class StepControl:
             return Verdict()
         tuning = self.tuning
         miss = self.metric.norm(new.point - trial.predict(self.family))
-        turn = np.arccos(min(1, self.metric.cosine(new.tangent, here.tangent)))
+        turn = np.arccos(np.clip(self.metric.cosine(new.tangent, here.tangent), -1, 1))
         relative_miss = miss / (self.metric.norm(new.point - here.point) + COINCIDENT)
         gap = trapezoidal_gap(self.metric, here, new)
         # The turn is of first order in the step. The square roots bring the others nearer to that.
@@ -187,6 +187,24 @@ class StepControl:
         """Tell whether any parameter of a point is out of its range."""
         lo, hi = self.bounds
         return bool(np.any((point.parameter_values < lo) | (point.parameter_values > hi)))
+
+    def onto_bound(self, here: Solution, beyond: Point) -> Trial:
+        """Make the trial that holds a parameter where the chord to `beyond` leaves its range."""
+        index, bound, share_outside = first_bound(here.point, beyond, self.bounds)
+        guess = here.point + (1 - share_outside) * (beyond - here.point)
+        return holding(self.family, self.metric, guess, index, bound, here.tangent)
+
+
+def first_bound(inside: Point, beyond: Point, bounds: Bounds) -> tuple[int, float, float]:
+    """Find the first bound that the chord from `inside` to `beyond` crosses.
+
+    Return the index of the parameter, the bound, and the share of the chord that lies past it.
+    """
+    clipped = np.clip(beyond.parameter_values, *bounds)
+    chord = beyond.parameter_values - inside.parameter_values
+    shares_outside = (beyond.parameter_values - clipped) / np.where(chord == 0, 1, chord)
+    index = int(np.argmax(shares_outside))
+    return index, float(clipped[index]), float(shares_outside[index])
 
 
 def _without_phase_shifts(directions: Point, point: Point, metric: Metric) -> Point:

@@ -157,6 +157,13 @@ class RealPart:
         return all(test.sign(before) * (-1) ** passed.count(test) < 0 for test in others)
 
 
+def are_independent(first: TestFunction, second: TestFunction) -> bool:
+    """Tell whether two test functions surely never coincide, as those of two subspaces do not."""
+    if isinstance(first, RealPart) and isinstance(second, RealPart):
+        return first.subspace != second.subspace
+    return False
+
+
 def _kind_of_crossing(zero: Zero, exponent: complex, error: Scalar, mode: int) -> str:
     """Name the bifurcation at which this exponent, which has this error, crosses the axis."""
     solution = zero.point.solution

@@ -25,6 +25,7 @@ from .._runtime.progress import progress_bar
 from .._runtime.threads import MOST_THREADS, thread_pool
 from .._solutions.results import AbstractSolution, Equilibrium, Orbit
 from .._solutions.solver_view import SolverView
+from .arc import takes_batches
 from .branch import Branch
 from .build import BranchBuilder, SteadyBranchBuilder
 from .condition import Condition, check_condition, meet_condition, with_condition
@@ -194,9 +195,11 @@ def _check_at_bounds(system: DelaySystem, parameter: Parameter, bounds: Iterable
             raise ValueError(f"At {place}: {error} Narrow the range.") from None
 
 
-def _useful_threads(system: DelaySystem, point: Point) -> int:
+def _useful_threads(family: Family, point: Point) -> int:
     """Choose the size of the thread pool. A small system's time goes on Python, so it gets none."""
-    if point.samples.size <= MOSTLY_PYTHON and chain_rule.takes_batches(system, point.basis):
+    system = family.system
+    is_small = point.samples.size <= MOSTLY_PYTHON or takes_batches(family, point)
+    if is_small and chain_rule.takes_batches(system, point.basis):
         return 0
     return MOST_THREADS if system.graph.nodes < _MANY_NODES else 2
 
@@ -214,7 +217,7 @@ def survey(
     `backward` and `forward` start the two halves of the branch, and `length` is their first step.
     """
     with (
-        thread_pool(_useful_threads(task.family.system, forward.point)) as pool,
+        thread_pool(_useful_threads(task.family, forward.point)) as pool,
         one_blas_thread(largest_matrix(forward.point.samples.shape)),
         progress_bar(progress) as monitor,
     ):

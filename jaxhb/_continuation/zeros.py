@@ -11,7 +11,7 @@ from .._reporting.status import RESULTS
 from .arc import COINCIDENT, FLAT_SLOPE
 from .locating import NoZero, ZeroSearch, approach_together
 from .spectra import AnalysedPoint, Spectra
-from .test_functions import TestFunction, Zero
+from .test_functions import TestFunction, Zero, are_independent
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -98,27 +98,28 @@ def locate(
 ) -> Iterator[tuple[Zero | None, bool]]:
     """Yield the zeros in all brackets as they are found, each with whether it finishes its bracket.
 
-    Each round takes one test function from every bracket. Zeros that coincide are one, and `None`
-    stands for a change of sign that is no zero.
+    Zeros that coincide are one, so a test function waits for any before it in its bracket that
+    could share its zero. `None` stands for a change of sign that is no zero.
     """
-    waiting = {ends: tests for ends, tests in waiting.items() if tests}
+    waiting = {ends: list(tests) for ends, tests in waiting.items() if tests}
     while waiting:
         changes = [
-            _SignChange(points, first, last, tests[0], metric, spectra)
+            _SignChange(points, first, last, test, metric, spectra)
             for (first, last), tests in waiting.items()
+            for index, test in enumerate(tests)
+            if all(are_independent(earlier, test) for earlier in tests[:index])
         ]
-        approach_together([change.search for change in changes if change.search], executor)
-        zeros = executor.map(_SignChange.zero, changes)
-        next_round: Brackets = {}
-        for (ends, tests), zero in zip(waiting.items(), zeros, strict=True):
-            others = tests[1:]
+        approach_together([change.search for change in changes if change.search])
+        for change, zero in zip(changes, executor.map(_SignChange.zero, changes), strict=True):
+            ends = change.first, change.last
+            tests = waiting[ends]
+            others = [test for test in tests if test is not change.test]
             if zero:
                 others = [test for test in others if not zero.test.coincides(test, zero.point)]
                 zero = zero._replace(copies=len(tests) - len(others))
-            if others:
-                next_round[ends] = others
+            waiting[ends] = others
             yield zero, not others
-        waiting = next_round
+        waiting = {ends: tests for ends, tests in waiting.items() if tests}
 
 
 class _SignChange:

@@ -18,8 +18,8 @@ import numpy as np
 from .._bifurcation.defining import BranchingConstraint
 from .._continuation.arc import Arc, axis, holding, take
 from .._continuation.ends import End, EndDetector, Ending
-from .._continuation.follow import first_bound
 from .._continuation.junctions import towards_tip
+from .._continuation.step_control import first_bound
 from .._discretisation.phase_conditions import oscillation, vanishing_end
 from .._discretisation.point import Metric, Point
 from .._newton.error_estimate import PARAMETER_WEIGHT

@@ -14,9 +14,9 @@ parameters, the period or the state, so its derivatives include the motion of th
 
 import functools
 import math
-import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import NDArray, Scalar, Structure, backend, is_true_for_any, structure_of
+from .._numerics.arrays import (
+    NDArray,
+    Scalar,
+    Structure,
+    backend,
+    is_true_for_any,
+    record,
+    static,
+    structure_of,
+)
 from .._numerics.batching import are_identical
 from .._numerics.compile import compiled
 from .._numerics.host_batch import Batch, rows_of
@@ -92,10 +101,27 @@ def _constants_at(system: DelaySystem) -> Constants:
     )
 
 
+@record
+class _PackedConstants:
+    """The packed constants of several points are one matrix, with a column for each point."""
+
+    rows: NDArray
+    structure: jax.tree_util.PyTreeDef = static()  # of one point's `Constants`
+    shapes: tuple[tuple[int, ...], ...] = static()  # of the leaves of that structure
+
+
 @compiled
-def _constants(system: DelaySystem, parameters: tuple[Variable, ...], rows: NDArray) -> Constants:
-    """Return the constants for each row of parameter values, stacked along a first axis."""
-    return jax.vmap(lambda row: _constants_at(system.at_parameters(parameters, row)))(rows)
+def _constants(
+    system: DelaySystem, parameters: tuple[Variable, ...], parameter_values: NDArray
+) -> _PackedConstants:
+    """Return the constants for each column of parameter values."""
+
+    def at_point(column: NDArray) -> Constants:
+        return _constants_at(system.at_parameters(parameters, column))
+
+    leaves, structure = jax.tree.flatten(jax.vmap(at_point, -1, -1)(parameter_values))
+    shapes = tuple(leaf.shape[:-1] for leaf in leaves)
+    return _PackedConstants(rows=_packed(leaves), structure=structure, shapes=shapes)
 
 
 def _differentiate_together(
@@ -199,7 +225,7 @@ def _at_sample(
     )
 
 
-def _packed(parts: tuple[NDArray, ...]) -> NDArray:
+def _packed(parts: Sequence[NDArray]) -> NDArray:
     """Join arrays that have the samples last into one matrix, with a column for each sample.
 
     Each array that enters or leaves a program costs a transfer, so a call has just one of each.
@@ -208,7 +234,7 @@ def _packed(parts: tuple[NDArray, ...]) -> NDArray:
     return backend(*parts).concatenate(rows)
 
 
-def _unpacked(rows: NDArray, shapes: list[tuple[int, ...]]) -> list[NDArray]:
+def _unpacked(rows: NDArray, shapes: Sequence[tuple[int, ...]]) -> list[NDArray]:
     """Recover the arrays that `_packed` joined, given their shapes without the samples."""
     parts = []
     start = 0
@@ -247,24 +273,24 @@ def _derivatives(
     return jnp.asarray(_packed(at_samples(timing, parameter_values, Arguments(*arguments))))
 
 
-def _in_chunks(program: Callable, array: np.ndarray, size: int, axis: int) -> Any:
-    """Apply a program that takes `size` entries along an axis to an array of any length.
+def _chunks(rows: np.ndarray, size: int) -> np.ndarray:
+    """Cut a matrix into chunks of `size` columns, and fill the last with copies of its last column.
 
-    The result is the program's pytree, with NumPy arrays that are as long as `array` on that axis.
+    The result has the shape (chunks, rows, size).
     """
-    count = array.shape[axis]
-    calls = -(-count // size)  # rounded up
-    chunks = np.arange(calls * size).reshape(-1, size)
-    # Clipping repeats the last entry, to fill the last call.
-    results = [program(array.take(chunk, axis=axis, mode="clip")) for chunk in chunks]
-    without_padding = (slice(None),) * axis + (slice(count),)
+    length, count = rows.shape
+    chunk_count = -(-count // size)  # rounded up
+    padded = np.empty((length, chunk_count * size))
+    padded[:, :count] = rows
+    padded[:, count:] = rows[:, -1:]
+    return np.ascontiguousarray(padded.reshape(length, chunk_count, size).swapaxes(0, 1))
 
-    def joined(*parts: Array) -> np.ndarray:
-        on_host = [np.asarray(part) for part in parts]
-        whole = np.concatenate(on_host, axis) if len(parts) > 1 else on_host[0]
-        return whole[without_padding]
 
-    return jax.tree.map(joined, *results)
+def _joined(chunks: Sequence[NDArray], count: int) -> np.ndarray:
+    """Join a program's results for some `_chunks` into one matrix, of `count` columns."""
+    on_host = [np.asarray(chunk) for chunk in chunks]
+    whole = np.concatenate(on_host, axis=1) if len(chunks) > 1 else on_host[0]
+    return whole[:, :count]
 
 
 class _Programs:
@@ -294,15 +320,18 @@ class _Programs:
     def constants(self, parameter_values: NDArray) -> Constants:
         """Return the constants of one point, or a `Batch` of them for a batch of points."""
         at_once = min(self.samples, _MOST_POINTS) if self.variables else 1
-        rows = rows_of(self.padded(parameter_values), 1)
-        stacked = _in_chunks(self._constants, rows, at_once, axis=0)
-        unstack = Batch if isinstance(parameter_values, Batch) else operator.itemgetter(0)
-        return jax.tree.map(unstack, stacked)
+        columns = rows_of(self.padded(parameter_values), 1).T
+        chunks = [self._constants(chunk) for chunk in _chunks(columns, at_once)]
+        rows = _joined([chunk.rows for chunk in chunks], columns.shape[1])
+        one_column: Any = Batch(rows.T[..., None]) if isinstance(parameter_values, Batch) else rows
+        leaves = [leaf[..., 0] for leaf in _unpacked(one_column, chunks[0].shapes)]
+        return jax.tree.unflatten(chunks[0].structure, leaves)
 
     def at_samples(self, rows: Any) -> Any:
         """Map the packed arguments of one profile, or a `Batch` of them, to packed derivatives."""
         if not isinstance(rows, Batch):
-            return _in_chunks(self._derivatives, rows, self.samples, axis=1)
+            results = [self._derivatives(chunk) for chunk in _chunks(rows, self.samples)]
+            return _joined(results, rows.shape[1])
         # The samples of all the profiles pass through the program side by side.
         by_profile = rows.rows  # (profile, row, sample)
         results = self.at_samples(by_profile.swapaxes(0, 1).reshape(len(rows), -1))
@@ -328,6 +357,42 @@ def _shared_variables(
     return tuple(stand_ins)
 
 
+def _samples_in_a_call(system: DelaySystem) -> int:
+    """Choose how many samples the program for a system's derivatives takes at once."""
+    numbers_per_sample = (len(system.graph) + system.graph.nodes) * system.dim**2
+    samples_that_fit = max(_MOST_NUMBERS / numbers_per_sample, 1)
+    return min(2 ** int(math.log2(samples_that_fit)), _MOST_SAMPLES)
+
+
+class _KnownPrograms(NamedTuple):
+    """Known programs come with the arguments of `_first_programs` that gave them."""
+
+    parameters: tuple[Variable, ...]
+    lags_move: bool
+    programs: _Programs
+
+
+_LAST_PROGRAMS: WeakKeyDictionary[DelaySystem, _KnownPrograms] = WeakKeyDictionary()
+
+
+def _first_programs(
+    system: DelaySystem, parameters: tuple[Variable, ...], lags_move: bool
+) -> _Programs:
+    """Return the programs that are tried first, which for a small system are the shared ones.
+
+    A branch asks for them at every solve, so the last are kept for as long as the system lives.
+    """
+    known = _LAST_PROGRAMS.get(system)
+    if known and known.parameters is parameters and known.lags_move == lags_move:
+        return known.programs
+    samples = _samples_in_a_call(system)
+    is_small = samples == _MOST_SAMPLES
+    shared = _shared_variables(system, parameters) if is_small else None
+    programs = _Programs(system, lags_move, samples, shared or parameters, _differentiate_together)
+    _LAST_PROGRAMS[system] = _KnownPrograms(parameters, lags_move, programs)
+    return programs
+
+
 class Pointwise:
     """A pointwise model evaluates a system on the host, as a function of some of its parameters.
 
@@ -342,29 +407,24 @@ class Pointwise:
         self, system: DelaySystem, parameters: tuple[Variable, ...], *, lags_move: bool
     ) -> None:
         self.system = system
+        self._parameters = parameters
+        self._lags_move = lags_move
         self._last: tuple[NDArray, Constants] | None = None  # parameter values and their constants
-
-        numbers_per_sample = (len(system.graph) + system.graph.nodes) * system.dim**2
-        samples_that_fit = max(_MOST_NUMBERS / numbers_per_sample, 1)
-        samples = min(2 ** int(math.log2(samples_that_fit)), _MOST_SAMPLES)
-        is_small = samples == _MOST_SAMPLES
-
-        programs = functools.partial(_Programs, system, lags_move, samples)
-        shared = _shared_variables(system, parameters) if is_small else None
-        self._programs = programs(shared or parameters, _differentiate_together)
-        self._make_fallback: Callable[[], _Programs] | None  # `None` once the fallback is in use
-        self._make_fallback = functools.partial(programs, parameters, _differentiate_apart)
+        self._programs = _first_programs(system, parameters, lags_move)
+        self._has_fallen_back = False
         if _UNTRACEABLE and structure_of(system) in _UNTRACEABLE:
             self._fall_back()
 
     def _fall_back(self) -> None:
-        assert self._make_fallback
-        self._programs = self._make_fallback()
-        self._make_fallback = None
+        samples = self._programs.samples
+        self._programs = _Programs(
+            self.system, self._lags_move, samples, self._parameters, _differentiate_apart
+        )
+        self._has_fallen_back = True
 
     def _with_fallback(self, call: Callable[[], Value]) -> Value:
         """Make a call, and repeat it with the fallback if JAX cannot trace the first programs."""
-        if self._make_fallback:
+        if not self._has_fallen_back:
             try:
                 return call()
             except (NotImplementedError, TypeError, ValueError):  # an operation lacks a rule
@@ -396,7 +456,7 @@ class Pointwise:
         """
         evaluate = functools.partial(self._evaluate, constants, parameter_values, frequency, at)
         derivatives = self._with_fallback(evaluate)
-        if self._make_fallback and _lacks_derivative(derivatives):
+        if not self._has_fallen_back and _lacks_derivative(derivatives):
             self._fall_back()
             return evaluate()
         return derivatives

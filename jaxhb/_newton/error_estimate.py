@@ -14,7 +14,7 @@ from .._discretisation.delay_operator import SystemOnProfile
 from .._discretisation.equations import residual
 from .._discretisation.forcing import Probes, probes_of, unseen
 from .._discretisation.point import Point
-from .._numerics.arrays import Flag, Integer, NDArray, Scalar, to_host, while_loop
+from .._numerics.arrays import Flag, Integer, NDArray, Scalar, cond, to_host, while_loop
 from .._numerics.compile import compiled
 from .dense import Dense
 from .evaluators import evaluator_of
@@ -131,9 +131,13 @@ def _iterated_correction(jacobian: Jacobian, point: Point, fine: Point) -> tuple
 
     def improve(progress: _Progress) -> _Progress:
         imbalance = xp.asarray(balance(start + progress.correction))
-        corrects_low = progress.passes > 0  # may be traced, so it is used as a mask
-        low_side = point.like(corrects_low * basis.resample(imbalance)).flatten()
-        step = point.unflatten(jacobian.solve_one(low_side, _RTOL)).on(fine.basis)
+        low_side = point.like(basis.resample(imbalance)).flatten()
+        low_step = cond(
+            progress.passes > 0,
+            lambda: jacobian.solve_one(low_side, _RTOL),
+            lambda: xp.zeros_like(low_side),
+        )
+        step = point.unflatten(low_step).on(fine.basis)
         step += fine.like(jacobian.solve_high_harmonics(imbalance, fine.basis, basis))
         correction = progress.correction - step.flatten()
         return _Progress(correction, xp.abs(step.log_period), progress.passes + 1)

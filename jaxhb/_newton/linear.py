@@ -20,7 +20,7 @@ from .dense import Dense
 from .evaluators import Evaluator
 from .jacobian import Jacobian
 from .matrix_free import MatrixFree, block_size
-from .two_level import TwoLevel
+from .two_level import TwoLevel, TwoLevelThresholds
 
 # Up to so many unknowns, the Jacobian is held as a matrix.
 _DENSE_LIMIT = 1600
@@ -30,6 +30,8 @@ _DENSE_LIMIT_ONE_NODE = 7500
 _TWO_LEVELS_PAY = 600
 # A batch shares the cost of iterating, so there two levels pay sooner.
 _TWO_LEVELS_PAY_IN_BATCHES = 300
+# A rough solve does not iterate at all, and takes the approximate inverse for the true one.
+_ROUGH_TWO_LEVELS_PAY = 250
 
 
 def jacobian_of(evaluator: Evaluator, vector: NDArray) -> Jacobian:
@@ -42,6 +44,13 @@ def jacobian_of(evaluator: Evaluator, vector: NDArray) -> Jacobian:
     is_on_host = backend(vector) is not jnp and not is_staged()
     if is_large_orbit and is_on_host:
         return TwoLevel(evaluator, vector)
+    return Dense(evaluator, vector)
+
+
+def rough_jacobian_of(evaluator: Evaluator, vector: NDArray) -> Jacobian:
+    """Factorise a small Jacobian on the host, for steps that need only be right to a digit."""
+    if len(vector) > _ROUGH_TWO_LEVELS_PAY and not evaluator.problem.start.is_steady:
+        return TwoLevel(evaluator, vector, TwoLevelThresholds(most_sweeps=0))
     return Dense(evaluator, vector)
 
 

@@ -23,7 +23,7 @@ from . import sparse
 from .convergence import converge
 from .evaluators import Autodiff, evaluator_of
 from .iteration import first_iterate, iterate
-from .linear import is_dense, jacobian_of
+from .linear import is_dense, rough_jacobian_of
 from .problem import Family, Problem
 from .solution import Solution
 
@@ -32,6 +32,7 @@ MOSTLY_PYTHON = 400  # up to so many unknowns, a solve is mostly Python, and thr
 _LU_DOMINATES = 1000  # above so many unknowns, Python adds under a tenth to the time of a solve
 _BATCH_ENTRIES = 2**23  # the matrices of a batch on the host may have so many entries in all
 _ROUGH_TARGET = 1e-3  # `rough_newton` stops at a correction of this size, relative to the scale
+_ROUGH_FACTORISATIONS = 2  # the most that `rough_newton` makes
 
 
 def newton(problem: Problem, max_factorisations: Integer = MAX_FACTORISATIONS) -> Solution:
@@ -99,16 +100,19 @@ def _compile_later_programs(evaluator: Autodiff) -> None:
 
 
 def rough_newton(problem: Problem, near: Solution) -> Solution | None:
-    """Solve a problem to a few digits with one factorisation, or return `None` if that fails.
+    """Solve a problem to a few digits, or return `None` if that fails.
 
     No error is estimated, so the result can only guide a later solve, and its code says so.
     What is not computed is copied from a solution that is `near`.
     """
     evaluator = evaluator_of(problem)
-    first = first_iterate(problem)
+    state = first_iterate(problem)
     with np.errstate(all="ignore"):
-        jacobian = jacobian_of(evaluator, first.vector)
-        state = iterate(jacobian, first, _ROUGH_TARGET)
+        for _ in range(_ROUGH_FACTORISATIONS):
+            jacobian = rough_jacobian_of(evaluator, state.vector)
+            state = iterate(jacobian, state, _ROUGH_TARGET)
+            if state.size <= _ROUGH_TARGET or state.accepted < 2:
+                break
         point = problem.start.unflatten(state.vector - state.correction)
         limits = evaluator.limits(point, jacobian.scale)
     if not (state.size <= _ROUGH_TARGET and limits.causal):

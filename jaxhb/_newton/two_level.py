@@ -7,20 +7,24 @@ approximate inverse P of the Jacobian J, and each solve iterates
 
 Where this contracts, P J has a positive determinant, so the small matrix also gives the
 orientation. Where it does not, as beside a singular point, all of J is factorised after all.
+In a batch, that is done only for the points that need it.
 
 Source: Atkinson, The Numerical Solution of Integral Equations of the Second Kind (1997).
 """
 
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._discretisation import assembly
 from .._discretisation.basis import Fourier
 from .._discretisation.equations import Variational
-from .._numerics.arrays import Integer, NDArray, is_true_for_any
+from .._numerics.arrays import Integer, NDArray, Scalar
 from .._numerics.dense import LU
-from .dense import Dense
+from .._numerics.host_batch import Batch, at_point, count_of, rows_of
+from .dense import Dense, bordered_lu
 from .evaluators import Evaluator
 
 
@@ -42,10 +46,26 @@ class TwoLevelThresholds(NamedTuple):
 _THRESHOLDS = TwoLevelThresholds()
 
 
+@dataclasses.dataclass(frozen=True)
+class _WholeFactors:
+    """The whole factors are those of J, for each point that has needed them so far."""
+
+    of_points: list[Any]  # each is an `LU`, or `None`
+
+    def subset(self, points: np.ndarray) -> "_WholeFactors":
+        return _WholeFactors([self.of_points[point] for point in points])
+
+    @property
+    def exist(self) -> np.ndarray:
+        return np.array([factors is not None for factors in self.of_points])
+
+
 class TwoLevel(Dense):
     """A two-level Jacobian iterates on its low harmonics, or else behaves as a `Dense` one.
 
-    `is_whole` tells whether `factors` are those of the whole matrix, or of the low harmonics.
+    Attributes:
+        coarse: The basis of the low harmonics, or `None` if the equation does not suit two levels.
+        factors: The factors for that basis, or else those of the whole matrix.
     """
 
     def __init__(
@@ -56,11 +76,21 @@ class TwoLevel(Dense):
 
     def factorise(self, equation: Variational) -> None:
         self.equation = equation
-        self.is_whole = False
-        if self._suits_two_levels():
-            self._factorise_low()
-        else:
-            self._factorise_whole()
+        self.coarse = self._coarse_basis() if self._suits_two_levels() else None
+        if self.coarse is None:
+            super().factorise(equation)
+            return
+        self._whole = _WholeFactors([None] * max(count_of(self.vector), 1))
+        self.profile_product = assembly.JacobianProduct.of(equation, self.point.basis)
+        columns, rows = self.coarse_borders(self.coarse)
+        self.factors = bordered_lu(
+            equation.resampled(self.coarse.size), self.coarse, columns.T, rows
+        )
+
+    @property
+    def is_whole(self) -> bool:
+        """The Jacobian is whole if every one of its points solves with all of J."""
+        return self.coarse is None or bool(self._whole.exist.all())
 
     def _suits_two_levels(self) -> bool:
         """Tell whether the derivative dominates the high harmonics, and a product is cheap."""
@@ -79,19 +109,9 @@ class TwoLevel(Dense):
             return Fourier.of(self.thresholds.low_harmonics)
         return Fourier.at_least(self.thresholds.low_share * self.point.basis.harmonics)
 
-    def _factorise_low(self) -> None:
-        self.coarse = self._coarse_basis()
-        self.profile_product = assembly.JacobianProduct.of(self.equation, self.point.basis)
-        matrix = assembly.jacobian_matrix(self.equation.resampled(self.coarse.size), self.coarse)
-        columns, rows = self.coarse_borders(self.coarse)
-        self.factors = LU.of(np.block([[matrix, columns.T], [rows]]))
-
-    def _factorise_whole(self) -> None:
-        self.is_whole = True
-        super().factorise(self.equation)
-
     def _approximate_inverse(self, sides: NDArray) -> NDArray:
         """Apply P to each row."""
+        assert self.coarse
         basis = self.point.basis
         side = self.point.unflatten(sides)
         low_side = side.on(self.coarse)
@@ -106,11 +126,14 @@ class TwoLevel(Dense):
         balance = from_samples + point.scalars @ self.columns.T
         return np.concatenate([balance, vectors @ self.rows.T], 1)
 
-    def _iterate(self, sides: NDArray, rtol: float | NDArray) -> NDArray | None:
-        """Solve for each row by the iteration, or return `None` if that contracts too slowly."""
+    def _iterate(self, sides: NDArray, rtol: float | NDArray) -> tuple[NDArray, np.ndarray]:
+        """Solve for each row by the iteration, and mark the points at which that has failed."""
         slowest_contraction = self.thresholds.slowest_contraction
         steps = self._approximate_inverse(sides)
         last_sizes = np.abs(steps).max(axis=1)
+        has_failed = self._whole.exist
+        count = len(has_failed)
+        is_pending = np.zeros(count, bool)
         for _ in range(self.thresholds.most_sweeps):
             changes = self._approximate_inverse(sides - self._product(steps))
             steps = steps + changes
@@ -120,19 +143,51 @@ class TwoLevel(Dense):
             is_slow = (sizes > slowest_contraction * last_sizes) & (sizes > allowed)
             # The next change would be sizes^2 / last_sizes.
             needs_more = sizes * sizes > allowed * last_sizes
-            if is_true_for_any(is_slow.any()):
+            has_failed = has_failed | rows_of(is_slow.any(), count)
+            is_pending = rows_of(needs_more.any(), count) & ~has_failed
+            if not is_pending.any():
                 break
-            if not is_true_for_any(needs_more.any()):
-                return steps
             last_sizes = sizes
-        return None
+        return steps, has_failed | is_pending
+
+    def _whole_factors(self, point: int) -> LU:
+        """Return the factors of all of J at one point of the batch, computing them if need be."""
+        if self._whole.of_points[point] is None:
+            equation, columns, rows = at_point((self.equation, self.columns, self.rows), point)
+            factors = bordered_lu(equation, self.point.basis, columns, rows)
+            self._whole.of_points[point] = factors
+        return self._whole.of_points[point]
+
+    def _with_points_replaced(
+        self, values: NDArray, points: np.ndarray, new: Callable[[int], NDArray]
+    ) -> Any:
+        """Copy an array or a batch, with the values `new(point)` at the marked points."""
+        if not points.any():
+            return values
+        rows = rows_of(values, len(points)).copy()
+        for point in np.flatnonzero(points):
+            rows[point] = new(point)
+        return Batch(rows) if isinstance(self.vector, Batch) else rows[0]
 
     def solve_scaled(
         self, sides: NDArray, rtol: float | NDArray, transposed: bool
     ) -> tuple[NDArray, Integer]:
-        if not self.is_whole:
-            steps = None if transposed else self._iterate(sides, rtol)
-            if steps is not None:
-                return steps, 0
-            self._factorise_whole()
-        return super().solve_scaled(sides, rtol, transposed)
+        if self.coarse is None:
+            return super().solve_scaled(sides, rtol, transposed)
+        if transposed or self.is_whole:
+            steps = sides
+            needs_whole = np.ones_like(self._whole.exist)
+        else:
+            steps, needs_whole = self._iterate(sides, rtol)
+
+        def with_whole_matrix(point: int) -> NDArray:
+            return self._whole_factors(point).solve(at_point(sides, point), transposed)
+
+        return self._with_points_replaced(steps, needs_whole, with_whole_matrix), 0
+
+    def orientation(self) -> Scalar:
+        if self.coarse is None:
+            return super().orientation()
+        return self._with_points_replaced(
+            self.factors.sign, self._whole.exist, lambda point: self._whole_factors(point).sign
+        )

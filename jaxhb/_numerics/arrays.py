@@ -193,7 +193,12 @@ def is_transformed(*trees: object) -> bool:
 
 
 def to_host(tree: Tree) -> Tree:
-    """Convert a tree's JAX arrays to NumPy arrays, except for those that are traced."""
+    """Convert a tree's JAX arrays to NumPy arrays, except for those that are traced.
+
+    A tree that holds no JAX array is returned itself.
+    """
+    if backend(*jax.tree.leaves(tree)) is not jnp:
+        return tree
 
     def convert(leaf: object) -> object:
         if not isinstance(leaf, jax.Array) or isinstance(leaf, Tracer):

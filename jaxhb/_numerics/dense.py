@@ -11,7 +11,7 @@ right sides and a `Batch`. `Factors` is for one real or complex matrix and one r
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -153,7 +153,7 @@ def _lapack(name: str, dtype: np.dtype) -> Callable:
 class _BatchLU:
     """The `LU` of a batch on the host holds a factorisation for each point."""
 
-    factorisations: list["LU | _Inverse | _BatchLU"]  # on the host, each is an `LU`
+    factorisations: list["Factorised"]  # on the host, each is an `LU`
 
     def subset(self, points: np.ndarray) -> "_BatchLU":
         return _BatchLU([self.factorisations[point] for point in points])
@@ -179,7 +179,7 @@ class LU(NamedTuple):
     sign: NDArray  # of the determinant
 
     @classmethod
-    def of(cls, matrix: NDArray) -> "LU | _Inverse | _BatchLU":
+    def of(cls, matrix: NDArray) -> "Factorised":
         """Factorise a matrix, and return an object with `solve` and `sign`.
 
         On the host the matrix is overwritten.
@@ -204,6 +204,10 @@ class LU(NamedTuple):
             solution, _ = getrs(self.factors, self.pivots, side, trans=not transposed)
             solutions.append(solution)
         return np.array(solutions, float).reshape(sides.shape)
+
+
+# `LU.of` returns one of these, each of which has `solve` and `sign`.
+Factorised: TypeAlias = LU | _Inverse | _BatchLU
 
 
 def _constant_on_cpu(function: Callable) -> Callable:

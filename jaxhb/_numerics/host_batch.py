@@ -221,6 +221,11 @@ def rows_of(array: Operand, count: int) -> np.ndarray:
     return np.broadcast_to(array, (count, *np.shape(array)))
 
 
+def at_point(tree: Tree, point: int) -> Tree:
+    """Take the tree of one point from a tree of batches."""
+    return jax.tree.map(lambda leaf: leaf.rows[point] if type(leaf) is Batch else leaf, tree)
+
+
 def unstacked(tree: Tree, count: int) -> list[Tree]:
     """Take a tree of batches apart into one tree for each of its `count` points."""
     leaves, structure = jax.tree.flatten(tree)

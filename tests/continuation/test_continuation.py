@@ -168,7 +168,7 @@ def test_an_interruption_keeps_what_was_found(monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(spectra.Spectra, "__call__", interrupt)
+    monkeypatch.setattr(spectra.Spectra, "_point", interrupt)
     with pytest.raises(hb.Interrupted) as caught:
         hb.continue_orbit(rate_orbit(), "tau_inter", (0.9, 1.1))
     partial = caught.value.partial

@@ -16,7 +16,7 @@ from jaxhb._newton.problem import Family
 from jaxhb._newton.step import Trial, corrector_problem
 from jaxhb._newton.two_level import TwoLevel, TwoLevelThresholds
 from jaxhb._solutions.solver_view import SolverView
-from jaxhb._spectra.monodromy import direct, recurrence, solver
+from jaxhb._spectra.monodromy import direct, solver
 from tests.support import kinds
 
 TRIANGLE = hb.Network(
@@ -33,10 +33,6 @@ class Saturating(hb.models.FiringRate):
 
 def case(name, *arguments, slow=True, **options):
     return pytest.param(arguments, options, id=name, marks=[pytest.mark.slow] if slow else [])
-
-
-def test_this_scipy_multiplies_in_place():
-    assert recurrence.product_in_place()
 
 
 @pytest.mark.parametrize(

@@ -150,7 +150,9 @@ def test_the_roots_along_a_branch_are_lamberts(monkeypatch):
     exact = (lambertw(-branch.values) / branch.values).real
     assert (abs(branch.leading[:, 0] - exact) <= branch.errors).all()
     assert branch.errors.max() < 1e-10
-    assert 0 < alone.call_count < len(branch) / 4
+    assert alone.call_count < len(branch) / 4
+    hb.continue_equilibrium(branch.solutions[0], "tau", (0.5, 0.5001))  # too short for a batch
+    assert alone.called
 
 
 @pytest.mark.parametrize(

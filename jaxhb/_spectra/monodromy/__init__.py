@@ -44,7 +44,9 @@ The operator has three forms. One is part of a JAX program, for derivatives and 
 The other two run in NumPy, and compile nothing:
 
     direct.py            tells which systems are small, and runs Arnoldi's method on them
-    recurrence.py        the operator of a small system, as one sparse triangular matrix
+    cell_equations.py    the linear system of each cell of a small system
+    state_layout.py      the part of the history that its states hold, and their weights
+    recurrence.py        its operator, as one gather and one product in each cell
     implicit.py          the operator of a large, sparse system, with a sparse LU for each cell
     host_arnoldi.py      block Arnoldi iteration on several operators at once
 

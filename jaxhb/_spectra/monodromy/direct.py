@@ -1,7 +1,7 @@
 """Arnoldi's method on the monodromy operator in NumPy: for a small system, with nothing to compile.
 
-The operator is a `Recurrence`: a sparse matrix of *blocks*, each of which acts on one component in
-one cell. The number of blocks measures the work, and decides which systems count as small.
+The operator is a `Recurrence`. Its matrices are made of *blocks*, each from one component in one
+cell to another. The number of blocks measures the work, and decides which systems count as small.
 
 The main and the check operator, several subspaces and the points of a batch go in step, so that
 Python's cost is paid once for all.
@@ -20,17 +20,19 @@ from ..._numerics.arrays import NDArray, is_true_for_any
 from ..._numerics.batching import in_parts
 from ..._numerics.host_batch import Batch, count_of, rows_of
 from ..exponents import Sizes, SpectrumRequest
+from .cell_equations import CellEquations
 from .cells import POINTS
 from .host_arnoldi import iterate_operators, main_and_check
 from .operator import Mesh, operator_power
 from .ranking import Criterion, Iterations
-from .recurrence import CellEquations, Recurrence, StateLayout, product_in_place
+from .recurrence import Recurrence
+from .state_layout import StateLayout
 
-_MOST_BLOCKS = 100_000  # in a period: 50 MB
-_MOST_SUMMED_BLOCKS = 12_000  # in a period, once the edges of a single node are summed
-_MOST_WORK = 40_000  # summed blocks, times the subspaces and the operator's power: about 0.1 s
+_MOST_BLOCKS = 160_000  # in a period: 80 MB
+_MOST_SUMMED_BLOCKS = 24_000  # in a period, once the edges of a single node are summed
+_MOST_WORK = 80_000  # summed blocks, times the subspaces and the operator's power: about 0.1 s
 _MOST_JOINED = 24  # components of different nodes that short delays join within a cell
-_BATCH_BLOCKS = 16_000  # so many blocks advance together, and stay in the processor's cache
+_BATCH_BLOCKS = 64_000  # so many blocks advance together, and stay in the processor's cache
 
 
 class _Work(NamedTuple):
@@ -50,13 +52,14 @@ class _Work(NamedTuple):
         width = equation.time_unit / mesh.cells
         joins_nodes = nodes > 1 and is_true_for_any((past.sampled_lags[graph.edges] < width).any())
 
-        # A term has a block for each entry of its stencil and each nonzero of its B.
+        # A term has a read for each entry of its stencil and each nonzero column of its B.
         entries = np.full(len(graph), 2 if past.swings is None else POINTS)
         entries[[term for terms in past.averages for term in terms]] = mesh.history
         is_nonzero = equation.by_term(np.abs(equation.delayed).max(axis=-1)) != 0
-        nonzeros = rows_of(is_nonzero, 1).any(axis=0).sum(axis=(1, 2))
-        inverse_blocks = graph.nodes * dim**2 * (nodes if joins_nodes else 1)
-        blocks = mesh.cells * (nonzeros @ entries + inverse_blocks)
+        reads = entries * rows_of(is_nonzero, 1).any(axis=(0, 2)).sum(axis=1)
+        most_reads = dim + np.bincount(graph.targets, reads).max(initial=0)  # of any one node
+        inverse_blocks = nodes * dim**2 if joins_nodes else 0
+        blocks = mesh.cells * graph.nodes * (most_reads * dim + inverse_blocks)
 
         # Once summed, a single node's terms fill at most one matrix for each cell that they span.
         cells_spanned = rows_of(past.span() / width, 1).max() + 3
@@ -91,7 +94,7 @@ def suits(equation: Variational, mesh: Mesh) -> bool:
         and (work.summed_blocks <= _MOST_SUMMED_BLOCKS or is_lone_kernel)
         and (not work.joins_nodes or nodes * dim <= _MOST_JOINED)
     )
-    return bool(is_small and is_quick and product_in_place())
+    return bool(is_small and is_quick)
 
 
 def always_suits(graph: Graph, dim: int, mesh: Mesh) -> bool:
@@ -99,8 +102,7 @@ def always_suits(graph: Graph, dim: int, mesh: Mesh) -> bool:
     nodes = _unfolded_nodes(graph)
     blocks = mesh.cells * dim**2 * (2 * len(graph) + graph.nodes * nodes)
     total = blocks * len(graph.symmetry.subspaces) * operator_power(graph)
-    is_small = blocks <= _MOST_SUMMED_BLOCKS and total <= _MOST_WORK and nodes * dim <= _MOST_JOINED
-    return is_small and product_in_place() is not None
+    return blocks <= _MOST_SUMMED_BLOCKS and total <= _MOST_WORK and nodes * dim <= _MOST_JOINED
 
 
 def evolve(
@@ -112,7 +114,7 @@ def evolve(
     """
     equations = CellEquations([equation, equation], scale, mesh)
     layout = StateLayout(equation, equations, mesh)
-    recurrence = Recurrence(equations, layout, np.array([subspace]))
+    recurrence = Recurrence(equations, layout, np.array([[subspace]]))
     kept = state[layout.kept.repeat(POINTS)]
     # The recurrence may hold only real numbers.
     return recurrence.following_cells(kept.real) + 1j * recurrence.following_cells(kept.imag)
@@ -125,44 +127,55 @@ def iterate(
     sizes: Sizes,
     request: SpectrumRequest,
 ) -> Iterations:
-    """Run Arnoldi's method on the stacked main and check equation, of one point or of a batch."""
+    """Run Arnoldi's method on the stacked main and check equation, of one point or of a batch.
+
+    The points of a batch may want different subspaces, but each must want equally many.
+    """
     pair = main_and_check(equations)
     work = _Work.of(pair[0], sizes.mesh)
-    blocks_of_point = 2 * work.blocks * np.count_nonzero(request.first_checks)
-    points_at_once = max(int(_BATCH_BLOCKS / blocks_of_point), 1)
-    iterate_points = functools.partial(_iterate_points, sizes=sizes, request=request)
-    return in_parts(iterate_points, (pair, scale, criterion), points_at_once)
+    wanted_count = np.count_nonzero(rows_of(request.first_checks, 1)[0])
+    points_at_once = max(int(_BATCH_BLOCKS / (2 * work.blocks * wanted_count)), 1)
+    iterate_points = functools.partial(
+        _iterate_points, sizes=sizes, with_vectors=request.with_vectors
+    )
+    return in_parts(iterate_points, (pair, scale, criterion, request.first_checks), points_at_once)
 
 
 def _iterate_points(
     pair: list[Variational],
     scale: NDArray,
     criterion: Criterion,
+    first_checks: NDArray,
     sizes: Sizes,
-    request: SpectrumRequest,
+    with_vectors: bool,
 ) -> Iterations:
     """Run Arnoldi's method on some points, taking as many subspaces at once as the cache holds."""
     equations = CellEquations(pair, scale, sizes.mesh)
     layout = StateLayout(pair[0], equations, sizes.mesh)
-    wanted = np.flatnonzero(request.first_checks)
-    cells, _, _ = equations.shape
-    blocks_of_subspace = 2 * equations.point_count * cells * equations.blocks_in_cell
-    subspaces_at_once = max(_BATCH_BLOCKS // blocks_of_subspace, 1)
-    groups = np.array_split(wanted, math.ceil(len(wanted) / subspaces_at_once))
-    by_group = [
-        iterate_operators(Recurrence(equations, layout, subspaces), criterion, sizes, request)
-        for subspaces in groups
-    ]
+    point_count = equations.point_count
+    points = np.arange(point_count)[:, None]
+    checks_by_point = rows_of(first_checks, point_count)
+    _, wanted = np.nonzero(checks_by_point)
+    wanted = wanted.reshape(point_count, -1)
+
+    def iterate_group(subspaces: np.ndarray) -> Iterations:
+        operators = Recurrence(equations, layout, subspaces)
+        checks = checks_by_point[points, subspaces].ravel()
+        return iterate_operators(operators, criterion, sizes, checks, with_vectors=with_vectors)
+
+    _, _, dim = equations.shape
+    subspaces_at_once = max(_BATCH_BLOCKS // (equations.ages.size * dim), 1)
+    groups = np.array_split(wanted, math.ceil(wanted.shape[1] / subspaces_at_once), axis=1)
     is_batch = count_of(pair, scale) > 0
 
     def gathered(*arrays: np.ndarray) -> np.ndarray | Batch:
         """Join the groups' rows as (2, subspaces, ...), with zeros for any skipped subspace."""
-        shape = equations.point_count, 2, *arrays[0].shape[1:]
-        by_subspace = np.zeros((len(request.first_checks), *shape), arrays[0].dtype)
-        by_subspace[wanted] = np.concatenate(arrays).reshape(len(wanted), *shape)
-        by_point = np.moveaxis(by_subspace, 0, 2)
+        shape = 2, *arrays[0].shape[1:]
+        by_point = np.zeros((*checks_by_point.shape, *shape), arrays[0].dtype)
+        for subspaces, rows in zip(groups, arrays, strict=True):
+            by_point[points, subspaces] = rows.reshape(*subspaces.shape, *shape)
+        by_point = by_point.swapaxes(1, 2)
         return Batch(by_point) if is_batch else by_point[0]
 
-    iterations = jax.tree.map(gathered, *by_group)
-    is_skipped = request.first_checks == 0
-    return iterations._replace(converged=iterations.converged | is_skipped)
+    iterations = jax.tree.map(gathered, *map(iterate_group, groups))
+    return iterations._replace(converged=iterations.converged | (first_checks == 0))

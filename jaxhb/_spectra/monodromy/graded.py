@@ -94,7 +94,7 @@ class _Operator:
         self._on_history = matrix[:, : self.size].tocsr()
         self._factors = splu(matrix[:, self.size :], "NATURAL", diag_pivot_thresh=_PIVOT)
 
-    def __call__(self, states: np.ndarray, selected: slice) -> np.ndarray:
+    def __call__(self, states: np.ndarray) -> np.ndarray:
         """Apply the operator in the form that `Krylov` expects, as a stack of one."""
         (history,) = states
         period = self._factors.solve(-(self._on_history @ history))
@@ -292,7 +292,7 @@ class GradedSolver:
         krylov = Krylov(start_states[None], self.capacity)
         steps = self.first_check * block
         while steps + block <= self.capacity:
-            krylov.extend(operator, slice(1), steps)
+            krylov.extend(operator, steps)
             stack_of_one = krylov.ritz(np.zeros(1, int), steps)
             ritz = Ritz(*(field[0] for field in stack_of_one))
             if ranking.has_converged(ritz, criterion, phases=1):

@@ -10,6 +10,8 @@ The equations come written between components, as in `_discretisation/components
 their graph is one scalar component, and each term is one nonzero of a Jacobian.
 """
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 
@@ -132,13 +134,16 @@ class _SparseOperators:
         self._unread_size = (mesh.history - self._kept_cells) * self.graph.nodes * POINTS
         self._units = (np.exp(log_units) / scale)[:, None]  # as multiples of `scale`
 
-    def __call__(self, states: np.ndarray, selected: slice) -> np.ndarray:
-        histories = states.reshape(len(states), self._kept_cells, -1, POINTS)
-        later = [
-            period.continued(history)[-self._kept_cells :]
-            for period, history in zip(self._periods[selected], histories, strict=True)
-        ]
-        return np.reshape(later, states.shape)
+    def selected(self, operators: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        def apply(states: np.ndarray) -> np.ndarray:
+            histories = states.reshape(len(states), self._kept_cells, -1, POINTS)
+            later = [
+                self._periods[operator].continued(history)[-self._kept_cells :]
+                for operator, history in zip(operators, histories, strict=True)
+            ]
+            return np.reshape(later, states.shape)
+
+        return apply
 
     def start_states(self, block: int) -> np.ndarray:
         size = self._kept_cells * self.graph.nodes * POINTS
@@ -148,13 +153,11 @@ class _SparseOperators:
         ]
         return np.array(states)
 
-    def padded(self, states: np.ndarray) -> np.ndarray:
-        leading_axes = [(0, 0)] * (states.ndim - 1)
-        return np.pad(states, [*leading_axes, (self._unread_size, 0)])
-
     def histories(self, states: np.ndarray) -> np.ndarray:
         by_cell = states.reshape(*states.shape[:-1], self._kept_cells, -1, POINTS)
-        return self.padded((by_cell * self._units).reshape(states.shape))
+        kept = (by_cell * self._units).reshape(states.shape)
+        leading_axes = [(0, 0)] * (states.ndim - 1)
+        return np.pad(kept, [*leading_axes, (self._unread_size, 0)])
 
 
 def iterate(
@@ -166,7 +169,10 @@ def iterate(
 ) -> Iterations:
     """Run Arnoldi's method on the main and the check equation, which come stacked."""
     operators = _SparseOperators(main_and_check(equations), scale, sizes.mesh)
-    iterations = iterate_operators(operators, criterion, sizes, request)
+    first_checks = np.asarray(request.first_checks)
+    iterations = iterate_operators(
+        operators, criterion, sizes, first_checks, with_vectors=request.with_vectors
+    )
     return jax.tree.map(lambda array: array[:, None], iterations)  # there is one subspace
 
 
