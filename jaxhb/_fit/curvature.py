@@ -63,8 +63,6 @@ class Curvature:
 
     def _step_holding(self, sample: Sample, held: np.ndarray) -> np.ndarray | None:
         """Return the model's step in the parameters that are not `held`, if the model has one."""
-        from scipy.optimize import LbfgsInvHessProduct  # slow to import
-
         if not self.pairs or not sample.gradient[~held].any():
             return None
         # The model works in relative changes, so that the parameters' units do not matter.
@@ -80,5 +78,21 @@ class Curvature:
             return None
         # This factor on the gradients takes the unit of the loss out of the model.
         factor = products[is_convex][-1] / np.sum(gradient_changes[is_convex][-1] ** 2)
-        inverse = LbfgsInvHessProduct(steps[is_convex], factor * gradient_changes[is_convex])
-        return inverse.matvec(factor * self.downhill(sample) * ~held) * sizes
+        downhill = factor * self.downhill(sample) * ~held
+        step = _times_inverse(steps[is_convex], factor * gradient_changes[is_convex], downhill)
+        return step * sizes
+
+
+def _times_inverse(steps: np.ndarray, changes: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """Multiply a vector by the inverse Hessian of these pairs, by the two-loop recursion.
+
+    SciPy has this recursion, but in a package that takes as long to import as a small fit takes.
+    """
+    pairs = list(zip(steps, changes, strict=True))
+    amounts = []
+    for step, change in reversed(pairs):
+        amounts.append(step @ vector / (step @ change))
+        vector = vector - amounts[-1] * change
+    for (step, change), amount in zip(pairs, reversed(amounts), strict=True):
+        vector = vector + (amount - change @ vector / (step @ change)) * step
+    return vector

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._model.equations import Model
@@ -108,19 +109,23 @@ class Objective:
         def loss_and_code(parameters: dict[str, NDArray]) -> tuple[Scalar, Integer]:
             result = result_at(self.space.model_at(parameters))
             code = status_code(result) if isinstance(result, Outcome) else RESULTS.successful
-            # The product makes a float of an integer loss, which JAX would not differentiate.
-            return 1.0 * self.loss(result), code
+            value = self.loss(result)
+            is_float = jnp.issubdtype(jnp.result_type(value), jnp.floating)
+            return value if is_float else 1.0 * value, code  # JAX differentiates no integer
 
-        with_gradient = jax.value_and_grad(loss_and_code, has_aux=True)
         parameters = {name: np.asarray(value) for name, value in self.space.named(x).items()}
         try:
-            (value, code), gradients = jax.device_get(with_gradient(parameters))
+            value, pullback, code = jax.vjp(loss_and_code, parameters, has_aux=True)
+            # `jax.grad` would compile a program only to make this 1.
+            (gradients,) = jax.device_get(pullback(np.ones((), value.dtype)))
         except SolveError as error:
             if error.result not in _AT_EDGE_OF_STABILITY:
                 raise
             return Sample.lost(x, is_unstable=True)
         # At the very edge of its existence, rounding can lose an orbit that was just found.
-        return Sample.of(x, value, self.space.vector(gradients), None if code else solved)
+        return Sample.of(
+            x, float(value), self.space.vector(gradients), None if int(code) else solved
+        )
 
     def jacobian(self, function: Callable[[Any], NDArray], sample: Sample) -> np.ndarray:
         """Differentiate a function of the result, with the parameters along a new last axis."""

@@ -14,6 +14,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -28,6 +29,7 @@ from .._model.system import DelaySystem
 from .._newton import adaptive
 from .._newton.implicit import has_host_sensitivities, sensitivities
 from .._newton.problem import Family
+from .._newton.solution import Approximation
 from .._numerics.arrays import NDArray, Scalar, is_transformed, to_host
 from .._numerics.compile import compiled
 from .._numerics.jobs import run_alone
@@ -97,14 +99,28 @@ class Solver(abc.ABC, Generic[Kind]):
 
 
 @compiled
-def _extrapolated(
-    point: Point, time_scale: Scalar, slopes: Point, parameters: list[Scalar], solved_at: NDArray
-) -> tuple[Point, Scalar]:
-    """Move a point and its time scale along their `slopes`, from `solved_at` to `parameters`."""
-    change = slopes.combine(jnp.stack(parameters) - solved_at)
-    samples = point.samples + change.samples
-    scalars = point.scalars + change.scalars[: point.leading_scalars]
-    return point.like(samples, scalars), time_scale * jnp.exp(change.log_period)
+def _changes(
+    slopes: Point, time_scale: Scalar, parameter_changes: list[Scalar]
+) -> tuple[NDArray, NDArray, Scalar]:
+    """Return the changes of a solution's samples, scalars and time scale, along their `slopes`."""
+    change = slopes.combine(jnp.stack(parameter_changes))
+    return change.samples, change.scalars[: change.leading_scalars], time_scale * change.log_period
+
+
+def _with_slopes(solution: Approximation, slopes: Point, parameters: list[Scalar]) -> Approximation:
+    """Return a solution as a function of the `parameters` at which it was solved."""
+
+    @jax.custom_jvp
+    def numbers(_: list[Scalar]) -> tuple[NDArray, NDArray, Scalar]:
+        return solution.point.samples, solution.point.scalars, solution.time_scale
+
+    @numbers.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+        return numbers(*primals), _changes(slopes, solution.time_scale, *tangents)
+
+    samples, scalars, time_scale = numbers(parameters)
+    point = solution.point.like(samples, scalars)
+    return dataclasses.replace(solution, point=point, time_scale=time_scale)
 
 
 class _SolutionSolver(Solver[Solved]):
@@ -180,15 +196,10 @@ class _SolutionSolver(Solver[Solved]):
             return functools.partial(self.find, guess=solved)
         solution = view.solution
         slopes = sensitivities(family, solution)
-        solved_at = family.locate(solution.point).parameter_values
 
         def linearised(model: Model) -> Solved:
             parameters = [parameter.get(model) for parameter in self.parameters]
-            point, time_scale = _extrapolated(
-                solution.point, solution.time_scale, slopes, parameters, solved_at
-            )
-            moved = dataclasses.replace(solution, point=point, time_scale=time_scale)
-            return view.with_solution(moved, model)
+            return view.with_solution(_with_slopes(solution, slopes, parameters), model)
 
         return linearised
 

@@ -14,6 +14,7 @@ from .equations import Equation, Model
 from .number_checks import check_floats
 from .parameters import list_parameters
 from .past import Past
+from .pointwise import Pointwise
 from .sparse import is_sparse, stored
 from .system import DelaySystem
 
@@ -35,9 +36,18 @@ def check_parameters(model: Model) -> None:
 
 
 @compiled
-def past_of(system: DelaySystem) -> Past:
-    """Return `system.past()` from one program, where eager JAX would compile each operation."""
+def _compiled_past(system: DelaySystem) -> Past:
     return system.past()
+
+
+def past_of(system: DelaySystem) -> Past:
+    """Return `system.past()` from one program, where eager JAX would compile each operation.
+
+    Wherever it can, that is the program for the constants, which a solve will need anyway.
+    """
+    if system.layout.averages or system.layout.declares or is_transformed(system):
+        return _compiled_past(system)
+    return Pointwise(system, (), lags_move=False).constants(np.zeros(0)).past
 
 
 @compiled

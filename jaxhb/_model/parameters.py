@@ -169,6 +169,8 @@ class AuxiliaryUnknown:
 
 def _is_scalar_float(leaf: Any) -> bool:
     """Tell whether a leaf of a `traceable` model is a single real float."""
+    if type(leaf) is float:  # which a compiled function takes as an array
+        return True
     return eqx.is_inexact_array(leaf) and not np.ndim(leaf) and leaf.dtype.kind != "c"
 
 

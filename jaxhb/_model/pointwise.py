@@ -13,6 +13,7 @@ parameters, the period or the state, so its derivatives include the motion of th
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -357,6 +358,12 @@ def _shared_variables(
     return tuple(stand_ins)
 
 
+def _leading_auxiliaries(parameters: tuple[Variable, ...]) -> int:
+    """Count the auxiliary unknowns that come before all the model's own parameters."""
+    leading = itertools.takewhile(lambda one: isinstance(one, AuxiliaryUnknown), parameters)
+    return len(list(leading))
+
+
 def _samples_in_a_call(system: DelaySystem) -> int:
     """Choose how many samples the program for a system's derivatives takes at once."""
     numbers_per_sample = (len(system.graph) + system.graph.nodes) * system.dim**2
@@ -387,8 +394,9 @@ def _first_programs(
         return known.programs
     samples = _samples_in_a_call(system)
     is_small = samples == _MOST_SAMPLES
-    shared = _shared_variables(system, parameters) if is_small else None
-    programs = _Programs(system, lags_move, samples, shared or parameters, _differentiate_together)
+    of_model = parameters[_leading_auxiliaries(parameters) :]
+    shared = _shared_variables(system, of_model) if is_small else None
+    programs = _Programs(system, lags_move, samples, shared or of_model, _differentiate_together)
     _LAST_PROGRAMS[system] = _KnownPrograms(parameters, lags_move, programs)
     return programs
 
@@ -400,14 +408,17 @@ class Pointwise:
     shared by any two of its scalar parameters. If some parameter turns out to have no derivative, a
     fallback pair for just these `parameters` takes over, which keeps that fault from spreading.
 
-    Unless `lags_move`, a lag that depends on the state moves no term, as at a steady state.
+    An `AuxiliaryUnknown` changes nothing in the model, so the programs do not take those that lead
+    the `parameters`. Unless `lags_move`, a lag that depends on the state moves no term, as at a
+    steady state.
     """
 
     def __init__(
         self, system: DelaySystem, parameters: tuple[Variable, ...], *, lags_move: bool
     ) -> None:
         self.system = system
-        self._parameters = parameters
+        self._auxiliaries = _leading_auxiliaries(parameters)
+        self._parameters = parameters[self._auxiliaries :]
         self._lags_move = lags_move
         self._last: tuple[NDArray, Constants] | None = None  # parameter values and their constants
         self._programs = _first_programs(system, parameters, lags_move)
@@ -438,7 +449,8 @@ class Pointwise:
             last_values, last_constants = self._last
             if are_identical(last_values, parameter_values):
                 return last_constants
-        constants = self._with_fallback(lambda: self._programs.constants(parameter_values))
+        of_model = parameter_values[self._auxiliaries :]
+        constants = self._with_fallback(lambda: self._programs.constants(of_model))
         self._last = parameter_values, constants
         return constants
 
@@ -469,7 +481,8 @@ class Pointwise:
         at: Arguments,
     ) -> Derivatives:
         timing = np.zeros(1) if frequency is None else np.append(0.0, frequency)
-        scalars = np.concatenate([self._programs.padded(parameter_values), timing])
+        of_model = parameter_values[self._auxiliaries :]
+        scalars = np.concatenate([self._programs.padded(of_model), timing])
         rows = _packed((*at, scalars[:, None] * np.ones(len(at.times))))
 
         graph = self.system.graph
@@ -485,13 +498,25 @@ class Pointwise:
         ]
         padded = Derivatives(*_unpacked(self._programs.at_samples(rows), shapes))
         # The derivatives in the variables that stand for no parameter come last, and are dropped.
+        in_scalars = padded.in_scalars[: len(timing) + len(of_model)]
+        period_slopes = padded.period_slopes[: len(of_model)]
         return padded._replace(
-            in_scalars=padded.in_scalars[: len(timing) + len(parameter_values)],
-            period_slopes=padded.period_slopes[: len(parameter_values)],
+            in_scalars=_with_zero_rows(in_scalars, len(timing), self._auxiliaries),
+            period_slopes=_with_zero_rows(period_slopes, 0, self._auxiliaries),
         )
+
+
+def _with_zero_rows(rows: NDArray, place: int, count: int) -> NDArray:
+    """Insert so many rows of zeros at a place."""
+    if not count:
+        return rows
+    return np.concatenate([rows[:place], np.zeros((count, *rows.shape[1:])), rows[place:]])
 
 
 def _lacks_derivative(derivatives: Derivatives) -> bool:
     """Tell whether a derivative in a scalar is not finite, though f and that in the state are."""
+    is_lacking = ~np.isfinite(derivatives.in_scalars).all()
+    if not is_true_for_any(is_lacking):
+        return False
     others_exist = np.isfinite(derivatives.instant).all() & np.isfinite(derivatives.rates).all()
-    return is_true_for_any(others_exist & ~np.isfinite(derivatives.in_scalars).all())
+    return is_true_for_any(others_exist & is_lacking)

@@ -31,6 +31,7 @@ MAX_FACTORISATIONS = 30  # of the Jacobian in one solve, unless the caller allow
 MOSTLY_PYTHON = 400  # up to so many unknowns, a solve is mostly Python, and threads only contend
 _LU_DOMINATES = 1000  # above so many unknowns, Python adds under a tenth to the time of a solve
 _BATCH_ENTRIES = 2**23  # the matrices of a batch on the host may have so many entries in all
+_USUAL_ITERATIONS = 5  # in each of the loops of a solve
 _ROUGH_TARGET = 1e-3  # `rough_newton` stops at a correction of this size, relative to the scale
 _ROUGH_FACTORISATIONS = 2  # the most that `rough_newton` makes
 
@@ -62,7 +63,7 @@ def newton(problem: Problem, max_factorisations: Integer = MAX_FACTORISATIONS) -
         return solve(evaluator, limit)
 
 
-@compiled
+@functools.partial(compiled, loop_length=_USUAL_ITERATIONS)
 def _compiled_newton(problem: Problem, max_factorisations: Integer) -> Solution:
     return converge(Autodiff(problem), max_factorisations)
 

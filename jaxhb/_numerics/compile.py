@@ -65,15 +65,15 @@ def _options(brief: bool) -> dict[str, object]:
     return _CPU_OPTIONS | optimisation
 
 
-def _numbers_computed(jaxpr: Jaxpr) -> float:
-    """Count the numbers that a program computes. A loop of unknown length counts as infinite."""
+def _numbers_computed(jaxpr: Jaxpr, loop_length: float) -> float:
+    """Count the numbers that a program computes, if a loop of unknown length has this length."""
     total = 0.0
     for operation in jaxpr.eqns:
-        if operation.primitive.name == "while":
-            return math.inf
-        in_subprograms = sum(map(_numbers_computed, jaxprs_in_params(operation.params)))
+        subprograms = jaxprs_in_params(operation.params)
+        in_subprograms = sum(_numbers_computed(inner, loop_length) for inner in subprograms)
         if in_subprograms:
-            repeats = operation.params.get("length") or 1  # a scan has a length
+            is_loop = operation.primitive.name == "while"
+            repeats = loop_length if is_loop else operation.params.get("length") or 1  # of a scan
             total += in_subprograms * repeats
         else:
             total += sum(getattr(result.aval, "size", 0) for result in operation.outvars)
@@ -209,10 +209,17 @@ class compiled(Generic[Arguments, Value]):
 
     Here floats are traced as well as arrays, and a call does not wait for its result. Every other
     leaf is static. The result must hold only arrays. A `Batch` is taken one point at a time.
-    A function that is `called_often` has its machine code optimised, however brief it is.
+    A function that is `called_often` has its machine code optimised, however brief it is. So has
+    one with a loop of unknown length, unless it gives a typical `loop_length`.
     """
 
-    def __init__(self, function: Callable[Arguments, Value], *, called_often: bool = False) -> None:
+    def __init__(
+        self,
+        function: Callable[Arguments, Value],
+        *,
+        called_often: bool = False,
+        loop_length: float = math.inf,
+    ) -> None:
         # Throughout this class, `last` holds the arrays that follow the arguments fixed by `bind`.
         def run(arrays: list[Any], static: _Static, *last: Any) -> Value:
             args, kwargs = static.with_arrays(arrays)
@@ -221,6 +228,7 @@ class compiled(Generic[Arguments, Value]):
         run.__name__ = function.__name__
         self._run = run
         self._called_often = called_often
+        self._loop_length = loop_length
         self._programs: dict[tuple, _Program] = {}
         self._locks: dict[tuple, threading.RLock] = {}  # one for each signature
         # This has no compiler options, so it can be traced and called inside other programs.
@@ -255,7 +263,7 @@ class compiled(Generic[Arguments, Value]):
     def _first_call(self, arrays: list[Any], static: _Static, *last: Any) -> tuple[_Program, Value]:
         """Compile the program for these arguments, and return it along with its result."""
         traced = self._jitted.trace(arrays, static, *last)
-        is_brief = _numbers_computed(traced.jaxpr.jaxpr) < _BRIEF_LIMIT
+        is_brief = _numbers_computed(traced.jaxpr.jaxpr, self._loop_length) < _BRIEF_LIMIT
         is_small = is_brief or self._called_often
         with on_cpu(is_small):
             options = _options(is_brief and not self._called_often)

@@ -2,7 +2,8 @@
 
     T - shift = Q R,   T <- R Q + shift,   until T is triangular
 
-The product Z of all the Q gives the Schur form A = Z T Z*. The eigenvalues are the diagonal of T.
+T is first brought to Hessenberg form, so that each Q is a chain of plane rotations. The product Z of
+all these transformations gives the Schur form A = Z T Z*. The eigenvalues are the diagonal of T.
 The eigenvectors are Z times those of T, which come from back substitution.
 
 Source: Golub and Van Loan, Matrix Computations (2013), sections 7.5 and 7.6.
@@ -22,6 +23,7 @@ _STEPS_PER_EIGENVALUE = 30
 _EXCEPTIONAL_SHIFT_INTERVAL = 10
 # The disturbance is this multiple of the last subdiagonal entry's modulus.
 _EXCEPTIONAL_SHIFT = 0.6 + 0.4j
+_UNROLL = 4  # rotations in one pass of a loop, each of which costs an accelerator a few launches
 
 
 class _Iterate(NamedTuple):
@@ -42,6 +44,66 @@ def _wilkinson_shift(corner: Array) -> Array:
     return d - b * c / jnp.where(larger == 0, 1, larger)
 
 
+def _hessenberg_form(matrix: Array) -> tuple[Array, Array]:
+    """Return T and Z in A = Z T Z*, with T zero below its subdiagonal, by Householder's method."""
+    indices = np.arange(len(matrix))
+
+    def clear_column(column: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        reduced, transformation = state
+        below = jnp.where(indices > column, reduced[:, column], 0)
+        is_first = indices == column + 1
+        first = jnp.where(is_first, below, 0).sum()
+        phase = jnp.where(first == 0, 1, jnp.sign(first))
+        normal = below + is_first * phase * jnp.linalg.norm(below)
+        length = jnp.linalg.norm(normal)
+        normal *= 2**0.5 / jnp.where(length > 0, length, jnp.inf)
+
+        def reflected_columns(array: Array) -> Array:
+            return array - (array * normal).sum(axis=1, keepdims=True) * normal.conj()
+
+        reduced -= normal[:, None] * (normal.conj()[:, None] * reduced).sum(axis=0)
+        return reflected_columns(reduced), reflected_columns(transformation)
+
+    start = matrix, jnp.eye(len(matrix), dtype=matrix.dtype)
+    reduced, transformation = lax.fori_loop(0, max(len(matrix) - 2, 0), clear_column, start)
+    return jnp.triu(reduced, -1), transformation
+
+
+def _triangular_factor(hessenberg: Array, last: Array) -> tuple[Array, tuple[Array, Array]]:
+    """Return R in H = Q R, and the cosines and sines of the rotations that make up Q.
+
+    Rotation k acts on rows k and k + 1. Those past the row `last` are the identity.
+    """
+    indices = np.arange(len(hessenberg))
+
+    def rotate(upper: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+        row, lower = inputs
+        diagonal = upper[row]
+        below = jnp.where(row < last, lower[row], 0)
+        length = jnp.hypot(abs(diagonal), abs(below))
+        cosine = jnp.where(below == 0, 1, diagonal / length)
+        sine = jnp.where(below == 0, 0, below / length)
+        finished = cosine.conj() * upper + sine.conj() * lower
+        following = jnp.where(indices > row, cosine * lower - sine * upper, 0)
+        return following, (finished, cosine, sine)
+
+    inputs = jnp.asarray(indices[:-1]), hessenberg[1:]
+    last_row, (rows, cosines, sines) = lax.scan(rotate, hessenberg[0], inputs, unroll=_UNROLL)
+    return jnp.vstack([rows, last_row]), (cosines, sines)
+
+
+def _times_q(matrix: Array, rotations: tuple[Array, Array]) -> Array:
+    """Multiply a matrix from the right by the Q of `_triangular_factor`."""
+
+    def rotate(left: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        right, cosine, sine = inputs
+        return cosine.conj() * right - sine.conj() * left, cosine * left + sine * right
+
+    inputs = matrix.T[1:], *rotations
+    last_column, columns = lax.scan(rotate, matrix.T[0], inputs, unroll=_UNROLL)
+    return jnp.vstack([columns, last_column]).T
+
+
 def eig_by_qr(matrix: Array) -> tuple[Array, Array]:
     """Return the eigenvalues, and the unit eigenvectors as columns, like `jnp.linalg.eig`.
 
@@ -53,8 +115,8 @@ def eig_by_qr(matrix: Array) -> tuple[Array, Array]:
     identity = jnp.eye(size, dtype=complex)
 
     def last_unsolved_row(triangle: Array) -> Array:
-        is_unsolved = jnp.abs(jnp.tril(triangle, -1)).max(axis=1) > negligible
-        return jnp.where(is_unsolved, indices, 0).max()
+        is_unsolved = jnp.abs(triangle.diagonal(-1)) > negligible
+        return jnp.where(is_unsolved, indices[1:], 0).max(initial=0)
 
     def qr_step(state: _Iterate) -> _Iterate:
         triangle, schur_vectors, last, steps = state
@@ -62,18 +124,18 @@ def eig_by_qr(matrix: Array) -> tuple[Array, Array]:
         is_exceptional = steps % _EXCEPTIONAL_SHIFT_INTERVAL == _EXCEPTIONAL_SHIFT_INTERVAL - 1
         usual_shift = _wilkinson_shift(corner)
         disturbance = is_exceptional * _EXCEPTIONAL_SHIFT * jnp.abs(corner[1, 0])
-        shift = (usual_shift + disturbance) * identity
-        # Only the unsolved block is factorised. The identity pads it, since shapes are fixed.
-        is_active = (indices <= last)[:, None] & (indices <= last)
-        q, r = jnp.linalg.qr(jnp.where(is_active, triangle - shift, identity))
-        q = jnp.where(is_active, q, identity)
-        triangle = jnp.where(is_active, r @ q + shift, q.conj().T @ triangle)
-        return _Iterate(triangle, schur_vectors @ q, last_unsolved_row(triangle), steps + 1)
+        # Only the unsolved block is shifted, so the eigenvalues that are known keep their digits.
+        shift = (usual_shift + disturbance) * jnp.diag(indices <= last)
+        factor, rotations = _triangular_factor(triangle - shift, last)
+        products = _times_q(jnp.vstack([factor, schur_vectors]), rotations)
+        triangle = products[:size] + shift
+        return _Iterate(triangle, products[size:], last_unsolved_row(triangle), steps + 1)
 
     def needs_a_step(state: _Iterate) -> Array:
         return (state.last > 0) & (state.steps < _STEPS_PER_EIGENVALUE * size)
 
-    start = _Iterate(matrix.astype(complex), identity, last_unsolved_row(matrix), steps=0)
+    reduced, transformation = (part.astype(complex) for part in _hessenberg_form(matrix))
+    start = _Iterate(reduced, transformation, last_unsolved_row(reduced), steps=0)
     triangle, schur_vectors, last, _ = lax.while_loop(needs_a_step, qr_step, start)
     eigenvalues = jnp.where(last == 0, triangle.diagonal(), jnp.nan)
 

@@ -47,8 +47,8 @@ class BatchRules(NamedTuple):
     repays_launch: int = 64
 
     # In NumPy, the rows of a batch share the cost of Python, so a batch is long.
-    most_host_rows: int = 128
-    most_host_bytes: int = 2**27
+    most_host_rows: int = 512
+    most_host_bytes: int = 2**29
 
     # A compiled program on a CPU solves a batch row by row, so a batch need only be long enough to
     # hide the cost of a call. Few large rows to a batch keep the workers evenly loaded.

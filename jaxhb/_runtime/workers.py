@@ -69,6 +69,7 @@ class Threads(Workers):
         point_bytes: The bytes that one point needs. Each thread must have room for one.
         prefers_host: Whether there may be too little work to repay compiling.
         rules: The thresholds of the batches.
+        most_threads: The most threads that are of use.
     """
 
     def __init__(
@@ -78,6 +79,7 @@ class Threads(Workers):
         point_bytes: float,
         prefers_host: bool,
         rules: BatchRules,
+        most_threads: int = MOST_THREADS,
     ) -> None:
         memory = memory or _default_memory(memory_limit())
         if rules.vectorises:
@@ -86,7 +88,7 @@ class Threads(Workers):
             # The devices of a CPU share one memory and one set of cores.
             devices = len(usable_devices())
             memory /= devices
-            threads = min(usable_cores() // devices, MOST_THREADS, memory // point_bytes)
+            threads = min(usable_cores() // devices, most_threads, memory // point_bytes)
             self._count = max(1, int(threads))
         self.shared = shared
         self.budget = Budget(memory / self._count, prefers_host, rules)

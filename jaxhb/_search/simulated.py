@@ -88,7 +88,7 @@ class FromHistory(Strategy[OrbitSearch]):
         system = search.family_for(history).system
         start = np.asarray(history[guesses.solved_rows(system, len(history))])
         judge = _Judge(search, system)
-        with importing("scipy.linalg", "scipy.sparse"):  # while the simulation compiles
+        with importing("scipy.linalg"):  # while the simulation compiles
             profile = roughly_settled(system, start)
             candidate = None if profile is None else judge.solve(profile)
             # So rough a run may show an orbit, but not that there is none.

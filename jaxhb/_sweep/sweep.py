@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._continuation.arc import takes_batches
 from .._continuation.walk import Path
 from .._discretisation.basis import Fourier
 from .._discretisation.point import Point
@@ -24,6 +25,7 @@ from .._reporting.status import Interrupted, Monitor
 from .._runtime.archive import Fact, FileName
 from .._runtime.batches import BatchRules
 from .._runtime.progress import progress_bar
+from .._runtime.threads import MOST_THREADS
 from .._runtime.workers import CONNECT_SECONDS, Cluster, Threads, Workers, checked_memory, connected
 from .._solutions.results import AbstractSolution, Equilibrium, Orbit
 from .._solutions.solver_view import SolverView
@@ -212,7 +214,10 @@ def _workers(
     prefers_host = grid.size < rules.repays_compiling
     if dask:
         return Cluster(sheet.path, describe, memory, dask, prefers_host, rules)
-    return Threads(sheet.path, memory, sheet.point_bytes, prefers_host, rules)
+    # Batches in NumPy hold Python's lock, so a second thread would only halve their length.
+    in_numpy = prefers_host and takes_batches(sheet.path, SolverView(sheet.table.first).point)
+    most_threads = 1 if in_numpy else MOST_THREADS
+    return Threads(sheet.path, memory, sheet.point_bytes, prefers_host, rules, most_threads)
 
 
 def _fill(

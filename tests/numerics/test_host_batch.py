@@ -151,8 +151,9 @@ def test_the_roots_along_a_branch_are_lamberts(monkeypatch):
     assert (abs(branch.leading[:, 0] - exact) <= branch.errors).all()
     assert branch.errors.max() < 1e-10
     assert alone.call_count < len(branch) / 4
-    hb.continue_equilibrium(branch.solutions[0], "tau", (0.5, 0.5001))  # too short for a batch
-    assert alone.called
+    monkeypatch.setattr(spectra.Spectra, "takes_batches", lambda *_: False)
+    one_by_one = hb.continue_equilibrium(branch.solutions[0], "tau", (0.5, 0.6))
+    assert alone.call_count >= len(one_by_one)
 
 
 @pytest.mark.parametrize(
