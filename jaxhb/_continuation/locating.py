@@ -1,7 +1,7 @@
 """Locating the zero of a test function within one step.
 
 The zero is sought along the step's cubic arc, solving at every trial *place*: a share of the step,
-from 0 to 1. The first places are the zeros of cubics through the nearest values, which mostly
+from 0 to 1. The first places are the zeros of polynomials through the nearest values, which mostly
 suffice. Those of all the crossings on a branch are solved together. Then Brent's method runs.
 
 Source: Brent, Algorithms for Minimization without Derivatives (1973), chapter 4.
@@ -23,7 +23,8 @@ from .arc import Arc, take_together, takes_batches
 from .spectra import AnalysedPoint, Spectra, Wanted, spectra_together
 from .test_functions import RealPart, TestFunction
 
-_INTERPOLATIONS = 4  # places from cubics, before Brent's method takes over
+_INTERPOLATIONS = 4  # places from interpolation, before Brent's method takes over
+_MOST_NODES = 5  # of an interpolant: the four points round a step, and the first trial
 _BRENT_ITERATIONS = 40  # at most
 _BRENT_TOL = 1e-11  # of a step
 _CLOSED = 1e-6  # of a step: a bracket this narrow has closed
@@ -286,8 +287,8 @@ def _approach_zero(
 
 
 def _roots_of_interpolant(known: Mapping[float, float], centre: float) -> np.ndarray:
-    """Return the roots of the polynomial through the four known values nearest to `centre`."""
-    nearest = sorted(known, key=lambda place: abs(place - centre))[:4]
+    """Return the roots of the polynomial through the known values nearest to `centre`."""
+    nearest = sorted(known, key=lambda place: abs(place - centre))[:_MOST_NODES]
     offsets = np.array(nearest) - centre
     coefficients, *_ = np.linalg.lstsq(np.vander(offsets), [known[place] for place in nearest])
     return centre + np.roots(np.nan_to_num(coefficients))

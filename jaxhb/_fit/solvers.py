@@ -99,16 +99,15 @@ class Solver(abc.ABC, Generic[Kind]):
 
 
 @compiled
-def _changes(
-    slopes: Point, time_scale: Scalar, parameter_changes: list[Scalar]
-) -> tuple[NDArray, NDArray, Scalar]:
-    """Return the changes of a solution's samples, scalars and time scale, along their `slopes`."""
-    change = slopes.combine(jnp.stack(parameter_changes))
-    return change.samples, change.scalars[: change.leading_scalars], time_scale * change.log_period
+def _changes(slopes: tuple[NDArray, ...], parameter_changes: list[Scalar]) -> tuple[NDArray, ...]:
+    """Return the changes of some arrays, given their slopes with a row for each parameter."""
+    return tuple(jnp.tensordot(jnp.stack(parameter_changes), rows, 1) for rows in slopes)
 
 
 def _with_slopes(solution: Approximation, slopes: Point, parameters: list[Scalar]) -> Approximation:
     """Return a solution as a function of the `parameters` at which it was solved."""
+    scalar_slopes = slopes.scalars[:, : slopes.leading_scalars]
+    slopes_of_numbers = slopes.samples, scalar_slopes, solution.time_scale * slopes.log_period
 
     @jax.custom_jvp
     def numbers(_: list[Scalar]) -> tuple[NDArray, NDArray, Scalar]:
@@ -116,7 +115,7 @@ def _with_slopes(solution: Approximation, slopes: Point, parameters: list[Scalar
 
     @numbers.defjvp
     def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-        return numbers(*primals), _changes(slopes, solution.time_scale, *tangents)
+        return numbers(*primals), _changes(slopes_of_numbers, *tangents)
 
     samples, scalars, time_scale = numbers(parameters)
     point = solution.point.like(samples, scalars)

@@ -77,7 +77,7 @@ def _library_eig(matrix: Array) -> tuple[Array, ...]:
 def _eig_of_many(matrices: Array) -> tuple[Array, ...]:
     """Return the eigenvalues and eigenvectors of a stack of matrices on an accelerator.
 
-    There JAX's `eig` takes one matrix at a time, but its `qr` takes a whole batch.
+    There JAX's `eig` takes one matrix at a time, whereas `eig_by_qr` takes a whole batch.
     """
     uses_qr = len(matrices) >= _QR_FEWEST_MATRICES and matrices.shape[-1] <= _QR_LARGEST_SIZE
     return jax.vmap(eig_by_qr if uses_qr else _library_eig)(matrices)

@@ -6,6 +6,7 @@ calls are answered one by one, as here, or together with those of other jobs, as
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -30,6 +31,8 @@ class Program:
             nor traced without great cost.
         has_large_rows: `has_large_rows(shared, size)` tells whether NumPy takes one row about as
             quickly as compiled code would.
+        saturating_rows: So many rows keep an accelerator busy. A longer launch would cost as much
+            more, even where its further rows are only padding.
     """
 
     function: Callable
@@ -38,6 +41,7 @@ class Program:
     suits_host: Callable | None = None
     takes_rows_alone: Callable[[Any], bool] | None = None
     has_large_rows: Callable | None = None
+    saturating_rows: float = math.inf
 
 
 class Call(NamedTuple):

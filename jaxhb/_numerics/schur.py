@@ -2,8 +2,8 @@
 
     T - shift = Q R,   T <- R Q + shift,   until T is triangular
 
-T is first brought to Hessenberg form, so that each Q is a chain of plane rotations. The product Z of
-all these transformations gives the Schur form A = Z T Z*. The eigenvalues are the diagonal of T.
+T is first brought to Hessenberg form, so that each Q is a chain of plane rotations. The product Z
+of all the transformations gives the Schur form A = Z T Z*. The eigenvalues are the diagonal of T.
 The eigenvectors are Z times those of T, which come from back substitution.
 
 Source: Golub and Van Loan, Matrix Computations (2013), sections 7.5 and 7.6.

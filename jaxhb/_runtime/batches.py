@@ -110,23 +110,31 @@ class Budget:
         memory = min(self.memory, self.rules.most_host_bytes)
         return int(np.clip(memory / row_bytes, 1, self.rules.most_host_rows))
 
-    def device_batch(self, row_bytes: float) -> int:
+    def device_batch(self, row_bytes: float, saturating_rows: float = math.inf) -> int:
         """Return the most rows that each device takes at once, which is a power of two."""
         if self.rules.vectorises:
-            most = min(self.memory / row_bytes, self.rules.most_vectorised_rows)
+            most = min(self.memory / row_bytes, self.rules.most_vectorised_rows, saturating_rows)
         else:
             memory = min(self.memory, self.rules.most_cpu_bytes)
             most = min(memory / row_bytes, self.rules.most_cpu_rows)
         return 2 ** int(np.log2(max(most, 1)))
 
-    def launch_size(self, count: int, row_bytes: float, devices: int, *, has_host: bool) -> int:
+    def launch_size(
+        self,
+        count: int,
+        row_bytes: float,
+        devices: int,
+        *,
+        has_host: bool,
+        saturating_rows: float = math.inf,
+    ) -> int:
         """Return the rows of each launch, over all the devices, for a batch of `count` rows.
 
         Each size compiles, so a program has only its largest size wherever short batches are cheap
         anyway: they go to NumPy if the program `has_host`, and a CPU skips their padding. Otherwise
         the size is the least of a geometric series that holds the batch.
         """
-        size = self.device_batch(row_bytes)
+        size = self.device_batch(row_bytes, saturating_rows)
         if self.rules.vectorises and not has_host:
             needed = max(count / devices, self.rules.fewest_vectorised_rows)
             while size // self.rules.size_ratio >= needed:
@@ -179,7 +187,7 @@ def batch_size(program: Program, shared: object, budget: Budget) -> int:
     row_bytes = program.bytes_needed(shared, program.size)
     if budget.uses_host(program, shared):
         return budget.host_batch(row_bytes)
-    return len(usable_devices()) * budget.device_batch(row_bytes)
+    return len(usable_devices()) * budget.device_batch(row_bytes, program.saturating_rows)
 
 
 def _in_numpy(program: Program, shared: object, rows: Any, budget: Budget) -> Any:
@@ -205,7 +213,9 @@ def _on_devices(program: Program, shared: object, rows: Any, budget: Budget) -> 
     vectorised = budget.rules.vectorises
     count = length_of(rows)
     has_host = budget.uses_host(program, shared, rows=1)
-    size = budget.launch_size(count, row_bytes, devices, has_host=has_host)
+    size = budget.launch_size(
+        count, row_bytes, devices, has_host=has_host, saturating_rows=program.saturating_rows
+    )
     # Rows are dealt out like cards, so that a short batch still uses every device.
     dealt = np.arange(size).reshape(-1, devices).T.ravel()
     answers = []

@@ -32,6 +32,7 @@ _EXACT = 1e-12  # an orbit this accurate gains nothing from more harmonics
 # A test of convergence costs several Krylov steps. So in a batch the first test is put off until it
 # may pass: it comes as late as if so many exponents were needed.
 _FIRST_CHECK_NEED = 4
+_SATURATING_ROWS = 512  # on an H100, the eigenvalues of 4,096 spectra take seven times as long
 
 
 def _request(path: Path, solution: Approximation, first_check_need: int) -> SpectrumRequest:
@@ -81,7 +82,9 @@ def _suits_host(path: Path, sizes: Sizes) -> bool:
 
 def spectrum_program(sizes: Sizes) -> Program:
     """Return the program that runs `measure` on a batch of solutions, at these sizes."""
-    return Program(measure, sizes, _bytes_needed, _suits_host, is_sparse)
+    return Program(
+        measure, sizes, _bytes_needed, _suits_host, is_sparse, saturating_rows=_SATURATING_ROWS
+    )
 
 
 def assess(path: Path, solution: Waypoint, sizes: Sizes, most_batches: int) -> Job[Row | RESULTS]:

@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike
 from .._model.checks import check_tolerance
 from .._model.equations import real_numbers
 from .._model.observation import check_observe
+from .._numerics.arrays import Scalar, backend, is_traced
 from .._solutions.results import Orbit
 from .._spectra.floquet import floquet
 from ._correlation import Correlation
@@ -45,12 +46,20 @@ def period(target: float) -> Callable[[Orbit], Array]:
     ```
     """
     target = _positive(target, "The target period")
-    return lambda orbit: _log_ratio_squared(orbit.period, target)
+
+    def loss(orbit: Orbit) -> Array:
+        compute = _compiled_log_ratio_squared if is_traced(orbit.period) else _log_ratio_squared
+        return jax.device_put(compute(orbit.period, target))
+
+    return loss
 
 
-@jax.jit  # as one program, since each operation outside `jit` would compile on its own
-def _log_ratio_squared(value: Array, target: float) -> Array:
-    return jnp.log(value / target) ** 2
+def _log_ratio_squared(value: Scalar, target: float) -> Scalar:
+    return backend(value).log(value / target) ** 2
+
+
+# Under `grad` alone, each operation would compile on its own.
+_compiled_log_ratio_squared = jax.jit(_log_ratio_squared)
 
 
 def waveform(

@@ -15,10 +15,12 @@ from jaxhb._newton.evaluators import evaluator_of
 from jaxhb._newton.problem import Family
 from jaxhb._newton.step import Trial, corrector_problem
 from jaxhb._newton.two_level import TwoLevel, TwoLevelThresholds
+from jaxhb._numerics.batching import map_on_host
 from jaxhb._solutions.solver_view import SolverView
 from jaxhb._spectra.monodromy import direct, solver
 from tests.support import kinds
 
+RATE = hb.models.FiringRate(beta=10, tau=2.0)
 TRIANGLE = hb.Network(
     hb.models.FiringRate(beta=10, tau=[2.0, 2.01, 2.02]),
     [[0, 0.1, 0.05], [0.1, 0, 0], [0, 0.15, 0]],
@@ -41,6 +43,8 @@ def case(name, *arguments, slow=True, **options):
         case("delays within a cell, between nodes", TRIANGLE, slow=False),
         case("wave", hb.models.rate_ring(tau_inter=1.5), wave=1),
         case("many one-way edges", hb.Ring(Saturating(tau=2.0), -np.linspace(0, 0.02, 30), 0.01)),
+        case("few one-way edges", hb.Ring(RATE, [0, -0.1, 0.05, 0, 0], 0.7)),
+        case("edges within a cell, on a ring", hb.Ring(RATE, [0, -0.1, 0.05, 0, 0], 0.02)),
         case("nested lags", kinds.Nested(), 0.5),
         case("kernel of a function", kinds.Saturating(), 0.5),
         case("neutral", kinds.NeutralLogistic(), 0.5),
@@ -123,3 +127,26 @@ def test_two_levels_give_way_where_the_low_harmonics_do_not_suffice():
     side = np.random.default_rng(0).normal(size=len(whole.vector))
     assert_allclose(two_level.solve_one(side, 1e-5), whole.solve_one(side, 0.0))
     assert two_level.is_whole
+
+
+def test_in_a_batch_only_the_points_that_need_it_take_the_whole_matrix():
+    models = [hb.models.MackeyGlass(tau=0.48), hb.models.MackeyGlass(tau=0.48, n=40.0)]
+    orbits = [hb.find_orbit(model, harmonics=67, throw=False) for model in models]
+    parameter = Parameter.find(models[0], "n")
+    family = Family(system=SolverView(orbits[0]).system(), tol=1e-6, parameters=(parameter,))
+    points = [family.locate(SolverView(orbit).point, [orbit.model.n]) for orbit in orbits]
+    side = np.random.default_rng(0).normal(size=len(points[0].flatten()))
+    thresholds = TwoLevelThresholds(unknowns_of_a_row=1, low_harmonics=2)
+
+    def solve(point):
+        evaluator = evaluator_of(corrector_problem(family, Trial.at(point), point.basis))
+        jacobians = (
+            TwoLevel(evaluator, point.flatten(), thresholds),
+            Dense(evaluator, point.flatten()),
+        )
+        return [(each.solve_one(side, 1e-3), each.orientation()) for each in jacobians]
+
+    results = map_on_host(solve, points)
+    misses = [abs(step - exact).max() / abs(exact).max() for (step, _), (exact, _) in results]
+    assert 1e-9 < misses[0] < 1e-2 and misses[1] < 1e-12
+    assert all(sign == exact_sign for (_, sign), (_, exact_sign) in results)

@@ -87,9 +87,8 @@ def test_the_batched_solve():
 
 
 def test_the_batched_spectrum():
-    calls = spectrum_calls(ring_orbit(), "tau_inter")
-    assert_on_device(calls)
-    assert not calls & set(EIG)
+    """It needs no library at all, since its eigenvalues come from plane rotations."""
+    assert not spectrum_calls(ring_orbit(), "tau_inter")
 
 
 @pytest.mark.parametrize("kind", ["real", "complex", "hessenberg", "cyclic", "padded"])

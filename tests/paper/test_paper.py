@@ -48,7 +48,7 @@ def test_there_is_no_ninth_figure(tmp_path, capsys):
     assert "choose from" in capsys.readouterr().err
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_rings_give_the_reference_values_and_every_pattern(tmp_path, capsys):
     assert main(["paper", "--out", str(tmp_path), "--figure", "5", "6"]) == 0
     table = capsys.readouterr().out

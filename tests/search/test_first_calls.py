@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import LbfgsInvHessProduct
 
 import jaxhb as hb
-from jaxhb._fit import objective, solvers
+from jaxhb._fit import curvature, objective, solvers
 from jaxhb._model import pointwise
 from jaxhb._model.reduction import as_system
 from jaxhb._search import simulated
 from jaxhb._simulation import fixed_step
+from tests.support.scripts import run_script
 
 
 class Hutchinson(hb.DDE):
@@ -88,6 +90,39 @@ def test_branches_in_other_parameters_compile_nothing():
     assert set(pointwise._derivatives._programs) == known
     # Only the product of the two matters, once time is scaled.
     assert by_tau.periods[-1] == pytest.approx(1.1 * by_rate.periods[-1], 1e-6)
+
+
+def test_the_frequency_on_a_hopf_curve_compiles_no_other_pointwise_program():
+    rest = hb.find_equilibrium(Hutchinson(), 1.0)
+    known = set(pointwise._derivatives._programs)
+    (hopf,) = hb.continue_equilibrium(rest, "tau", (0.5, 1.0)).bifurcations
+    curve = hb.continue_bifurcation(hopf, {"tau": (0.5, 1.0), "rate": (1.7, 1.9)})
+    assert set(pointwise._derivatives._programs) == known
+    assert_allclose(curve.values["tau"] * curve.values["rate"], np.pi / 2)
+
+
+COUNTED_FIT = """
+import sys, jax, jaxhb as hb
+jax.config.update("jax_enable_x64", True)
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, _, **__: events.append(event))
+assert hb.fit(hb.find_orbit(hb.models.MackeyGlass()), "tau", hb.losses.period(3.5)).ok
+print(sum("backend_compile" in event for event in events), "scipy.optimize" in sys.modules)
+"""
+
+
+@pytest.mark.slow
+def test_a_first_fit_compiles_and_imports_little():
+    programs, has_optimize = run_script(COUNTED_FIT).stdout.split()
+    assert 0 < int(programs) <= 8 and has_optimize == "False"
+
+
+def test_the_two_loop_recursion_is_scipys():
+    steps, noise = np.random.default_rng(0).normal(size=(2, 4, 6))
+    changes = steps + 0.3 * noise
+    vector = np.arange(6.0)
+    expected = LbfgsInvHessProduct(steps, changes).matvec(vector)
+    assert_allclose(curvature._times_inverse(steps, changes, vector), expected)
 
 
 @pytest.mark.parametrize("kind", [Rooted, Tabulated])

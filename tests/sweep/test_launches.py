@@ -53,6 +53,12 @@ def test_a_program_with_no_host_form_has_few_sizes_that_hold_its_batches():
     assert all(min(n, 4096) <= size < 8 * n + 1 for n, size in sizes.items())
 
 
+def test_no_launch_is_longer_than_keeps_the_device_busy():
+    budget = batches.Budget(memory=20e9, rules=GPU_RULES)
+    assert budget.launch_size(100, 1e5, 1, has_host=True) == 4096
+    assert budget.launch_size(100, 1e5, 1, has_host=True, saturating_rows=512) == 512
+
+
 def test_a_dense_grid_is_settled_in_blocks_as_the_walks_would(monkeypatch):
     """The orbits at the upper end need more harmonics than their origins have."""
     dense = {"node.beta": np.linspace(13, 15.5, 150), "tau_inter": [1.5, 1.501]}
