@@ -159,8 +159,8 @@ class Spectra:
         """Yield the whole spectra of neighbouring solutions, in batches where that pays."""
         for _, group in itertools.groupby(solutions, self._batch_key):
             run = list(group)
-            # What the hardest points of one batch need would be wasted on the next batch.
-            spectra = self.copy() if len(run) > 1 else self
+            # In a batch each point finds its own Krylov dimension, and passes no sizes on.
+            spectra = dataclasses.replace(self.copy(), steps=0) if len(run) > 1 else self
             yield from _in_batches([Wanted(spectra, solution) for solution in run])
 
     def _batch_key(self, solution: Solution) -> Hashable:

@@ -16,7 +16,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._model.parameters import Variable
-from .._model.pointwise import Arguments, Derivatives, Pointwise
+from .._model.pointwise import Arguments, Derivatives
+from .._model.pointwise_calls import Pointwise
 from .._model.system import AS_GIVEN, DelaySystem, ParameterSetting
 from .._numerics.arrays import NDArray, is_transformed, to_host
 from . import equations

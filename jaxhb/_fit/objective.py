@@ -117,7 +117,7 @@ class Objective:
         try:
             value, pullback, code = jax.vjp(loss_and_code, parameters, has_aux=True)
             # `jax.grad` would compile a program only to make this 1.
-            (gradients,) = jax.device_get(pullback(np.ones((), value.dtype)))
+            (gradients,) = jax.device_get(pullback(np.ones((), jnp.result_type(value))))
         except SolveError as error:
             if error.result not in _AT_EDGE_OF_STABILITY:
                 raise

@@ -99,7 +99,7 @@ class Solver(abc.ABC, Generic[Kind]):
 
 
 @compiled
-def _changes(slopes: tuple[NDArray, ...], parameter_changes: list[Scalar]) -> tuple[NDArray, ...]:
+def _changes(slopes: Sequence[Any], parameter_changes: list[Scalar]) -> tuple[NDArray, ...]:
     """Return the changes of some arrays, given their slopes with a row for each parameter."""
     return tuple(jnp.tensordot(jnp.stack(parameter_changes), rows, 1) for rows in slopes)
 
@@ -186,7 +186,7 @@ class _SolutionSolver(Solver[Solved]):
     def differentiable(self, solved: Solved) -> Callable[[Model], Solved]:
         """Return `solved` as a function of its model, which JAX can differentiate once there.
 
-        With a few parameters, the function is linear, and has the solution's own slopes in them.
+        With a few parameters, the function only attaches the solution's own slopes in them.
         With many, it repeats the solve under `grad`, which costs one adjoint solve for them all.
         """
         view = SolverView(solved)

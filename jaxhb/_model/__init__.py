@@ -51,6 +51,7 @@ Continuous symmetries of the state:
 
 Derivatives:
     pointwise     The compiled programs for the right-hand side and its first derivatives.
+    pointwise_calls  Calls those programs from NumPy, for any number of samples.
     sparsity      The sparse Jacobian of one equation with many components.
     guard         Derivatives that exist, where autodiff would give zero times infinity.
     moduli        Higher derivatives of the modulus of a complex number, at zero.

@@ -14,7 +14,7 @@ from .equations import Equation, Model
 from .number_checks import check_floats
 from .parameters import list_parameters
 from .past import Past
-from .pointwise import Pointwise
+from .pointwise_calls import Pointwise
 from .sparse import is_sparse, stored
 from .system import DelaySystem
 

@@ -191,9 +191,10 @@ class AnyScalar:
 
         The stand-in for an `AuxiliaryUnknown` chooses no leaf.
         """
-        paths = [path for path, leaf in _named_leaves(model) if _is_scalar_float(leaf)]
         if isinstance(parameter, AuxiliaryUnknown):
-            return cls(is_chosen=np.zeros(len(paths), bool))
+            count = sum(map(_is_scalar_float, jax.tree.leaves(model, is_sparse)))
+            return cls(is_chosen=np.zeros(count, bool))
+        paths = [path for path, leaf in _named_leaves(model) if _is_scalar_float(leaf)]
         if isinstance(parameter, Parameter) and parameter.path in paths:
             return cls(is_chosen=np.array([path == parameter.path for path in paths]))
         return None

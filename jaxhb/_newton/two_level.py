@@ -165,7 +165,7 @@ class TwoLevel(Dense):
         if not points.any():
             return values
         rows = rows_of(values, len(points)).copy()
-        for point in np.flatnonzero(points):
+        for point in np.flatnonzero(points).tolist():
             rows[point] = new(point)
         return Batch(rows) if isinstance(self.vector, Batch) else rows[0]
 

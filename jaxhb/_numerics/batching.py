@@ -86,7 +86,9 @@ def are_identical(first: Operand, second: Operand) -> bool:
     """Tell whether two arrays, or two batches, hold the same numbers to the last bit."""
     if type(first) is not type(second):
         return False
-    return rows_of(first, 1).tobytes() == rows_of(second, 1).tobytes()
+    first_rows = rows_of(first, 1)
+    second_rows = rows_of(second, 1)
+    return first_rows.shape == second_rows.shape and first_rows.tobytes() == second_rows.tobytes()
 
 
 def subset(tree: Tree, points: np.ndarray) -> Tree:

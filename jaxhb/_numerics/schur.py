@@ -76,7 +76,9 @@ def _triangular_factor(hessenberg: Array, last: Array) -> tuple[Array, tuple[Arr
     """
     indices = np.arange(len(hessenberg))
 
-    def rotate(upper: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+    def rotate(
+        upper: Array, inputs: tuple[Array, Array]
+    ) -> tuple[Array, tuple[Array, Array, Array]]:
         row, lower = inputs
         diagonal = upper[row]
         below = jnp.where(row < last, lower[row], 0)
@@ -88,7 +90,8 @@ def _triangular_factor(hessenberg: Array, last: Array) -> tuple[Array, tuple[Arr
         return following, (finished, cosine, sine)
 
     inputs = jnp.asarray(indices[:-1]), hessenberg[1:]
-    last_row, (rows, cosines, sines) = lax.scan(rotate, hessenberg[0], inputs, unroll=_UNROLL)
+    last_row, by_rotation = lax.scan(rotate, hessenberg[0], inputs, unroll=_UNROLL)
+    rows, cosines, sines = by_rotation
     return jnp.vstack([rows, last_row]), (cosines, sines)
 
 

@@ -84,20 +84,20 @@ def test_a_stiff_model_is_left_to_the_adaptive_integrator(monkeypatch):
 
 def test_branches_in_other_parameters_compile_nothing():
     orbit = hb.find_orbit(Hutchinson())
-    known = set(pointwise._derivatives._programs)
+    known = set(pointwise.packed_derivatives._programs)
     by_rate = hb.continue_orbit(orbit, "rate", (1.8, 1.98))
     by_tau = hb.continue_orbit(orbit, "tau", (1.0, 1.1))
-    assert set(pointwise._derivatives._programs) == known
+    assert set(pointwise.packed_derivatives._programs) == known
     # Only the product of the two matters, once time is scaled.
     assert by_tau.periods[-1] == pytest.approx(1.1 * by_rate.periods[-1], 1e-6)
 
 
 def test_the_frequency_on_a_hopf_curve_compiles_no_other_pointwise_program():
     rest = hb.find_equilibrium(Hutchinson(), 1.0)
-    known = set(pointwise._derivatives._programs)
+    known = set(pointwise.packed_derivatives._programs)
     (hopf,) = hb.continue_equilibrium(rest, "tau", (0.5, 1.0)).bifurcations
     curve = hb.continue_bifurcation(hopf, {"tau": (0.5, 1.0), "rate": (1.7, 1.9)})
-    assert set(pointwise._derivatives._programs) == known
+    assert set(pointwise.packed_derivatives._programs) == known
     assert_allclose(curve.values["tau"] * curve.values["rate"], np.pi / 2)
 
 

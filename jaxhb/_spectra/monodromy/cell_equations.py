@@ -41,8 +41,13 @@ class Reads(NamedTuple):
     @classmethod
     def joined(cls, lists: Sequence["Reads"]) -> "Reads":
         terms, targets, sources, ages, matrices = zip(*lists, strict=True)
-        of_reads = map(np.concatenate, (terms, targets, sources))
-        return cls(*of_reads, np.concatenate(ages, axis=2), np.concatenate(matrices, axis=2))
+        return cls(
+            terms=np.concatenate(terms),
+            targets=np.concatenate(targets),
+            sources=np.concatenate(sources),
+            ages=np.concatenate(ages, axis=2),
+            matrices=np.concatenate(matrices, axis=2),
+        )
 
 
 def _by_equation(pair: Sequence[NDArray], point_count: int) -> np.ndarray:
@@ -71,13 +76,14 @@ def _stencil_reads(pair: Sequence[Stencil], graph: Graph, point_count: int) -> R
     entries = _by_equation([stencil.matrices for stencil in pair], point_count)
     jacobians = _by_equation([stencil.jacobians for stencil in pair], point_count)
     equations, cells, _, dim = jacobians.shape[:4]
-    is_read = jacobians.any(axis=(0, 1)).any(axis=(1, 3))  # (terms, dim)
+    is_ever_nonzero = np.asarray(jacobians.any(axis=(0, 1)))
+    is_read = np.asarray(is_ever_nonzero.any(axis=(1, 3)))  # (terms, dim)
     inner = None
     if pair[0].inner is not None:  # the terms read C y, and not y
         cell = np.arange(cells)[:, None, None]
         inner = np.array([stencil.inner_at(graph, cell - stencil.ages) for stencil in pair])
-        is_read = (is_read[..., None] & inner.any(axis=(0, 1, 3, 6))).any(axis=1)
-    has_entry = entries.any(axis=(0, 1, 4, 5))  # (terms, entries)
+        is_read = np.asarray((is_read[..., None] & inner.any(axis=(0, 1, 3, 6))).any(axis=1))
+    has_entry = np.asarray(entries.any(axis=(0, 1, 4, 5)))  # (terms, entries)
     term, entry, component = np.nonzero(has_entry[..., None] & is_read[:, None])
 
     if inner is None:

@@ -32,7 +32,8 @@ _MOST_BLOCKS = 160_000  # in a period: 80 MB
 _MOST_SUMMED_BLOCKS = 24_000  # in a period, once the edges of a single node are summed
 _MOST_WORK = 80_000  # summed blocks, times the subspaces and the operator's power: about 0.1 s
 _MOST_JOINED = 24  # components of different nodes that short delays join within a cell
-_BATCH_BLOCKS = 64_000  # so many blocks advance together, and stay in the processor's cache
+_BATCH_BLOCKS = 16_000  # so many blocks advance together, and stay in the processor's cache
+_BASES_PER_OPERATOR = 4  # so many Krylov bases take about as much room as an operator's blocks
 
 
 class _Work(NamedTuple):
@@ -134,7 +135,8 @@ def iterate(
     pair = main_and_check(equations)
     work = _Work.of(pair[0], sizes.mesh)
     wanted_count = np.count_nonzero(rows_of(request.first_checks, 1)[0])
-    points_at_once = max(int(_BATCH_BLOCKS / (2 * work.blocks * wanted_count)), 1)
+    room_of_point = 2 * work.blocks * math.ceil(wanted_count / _BASES_PER_OPERATOR)
+    points_at_once = max(int(_BATCH_BLOCKS / room_of_point), 1)
     iterate_points = functools.partial(
         _iterate_points, sizes=sizes, with_vectors=request.with_vectors
     )
@@ -155,8 +157,7 @@ def _iterate_points(
     point_count = equations.point_count
     points = np.arange(point_count)[:, None]
     checks_by_point = rows_of(first_checks, point_count)
-    _, wanted = np.nonzero(checks_by_point)
-    wanted = wanted.reshape(point_count, -1)
+    wanted = np.argwhere(checks_by_point)[:, 1].reshape(point_count, -1)  # the subspaces of each
 
     def iterate_group(subspaces: np.ndarray) -> Iterations:
         operators = Recurrence(equations, layout, subspaces)
@@ -165,6 +166,8 @@ def _iterate_points(
 
     _, _, dim = equations.shape
     subspaces_at_once = max(_BATCH_BLOCKS // (equations.ages.size * dim), 1)
+    if equations.shares_matrices(equations.characters(wanted)):
+        subspaces_at_once *= _BASES_PER_OPERATOR
     groups = np.array_split(wanted, math.ceil(wanted.shape[1] / subspaces_at_once), axis=1)
     is_batch = count_of(pair, scale) > 0
 

@@ -232,7 +232,7 @@ class _Run:
         # The rows have room for the whole history, so that all the parts of a batch are alike.
         at_cell_ends = np.zeros((len(selected), self.sizes.mesh.history * nodes * dim), complex)
         rows = np.flatnonzero(self.operators.subspaces[self.active[selected]] == 0)
-        nearest_to_one = abs(ritz.values[rows] - 1).argmin(axis=1)
+        nearest_to_one = np.abs(ritz.values[rows] - 1).argmin(axis=1)
         vectors = self.krylov.vectors(selected[rows], ritz.coordinates[rows, nearest_to_one, None])
         # A row of the inflow evaluates a cell at its end, up to a constant factor.
         at_end = np.array([scheme.inflow[0] for scheme in self.operators.schemes])[rows % 2]

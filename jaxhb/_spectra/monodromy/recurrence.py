@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics.batching import taken
 from .arnoldi import start_vectors
 from .cell_equations import CellEquations
 from .cells import POINTS
@@ -81,7 +82,7 @@ class _Systems(NamedTuple):
         """Select some of the systems, by their sorted indices."""
         if len(systems) == len(self.places):
             return self
-        return self._make(None if array is None else array[systems] for array in self)
+        return taken(self, systems)
 
 
 def _merged(array: np.ndarray) -> np.ndarray:
