@@ -1,7 +1,8 @@
 """Pseudo-arclength continuation in one direction, until the branch ends.
 
 Where it can, the follower looks ahead along a skeleton, and solves many points as one batch. Each
-of them must pass the same tests as a single step, and where one fails, single steps take over.
+of them must pass the same tests as a single step. One that is a little too far gets another point
+halfway before it, and where one still fails, single steps take over.
 A step that has jumped to another branch is taken again, shorter.
 
 Source: Keller, Numerical solution of bifurcation and nonlinear eigenvalue problems (1977).

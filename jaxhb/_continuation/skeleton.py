@@ -19,7 +19,9 @@ from .arc import Arc
 from .step_control import LONGEST, RETREAT, StepControl, Verdict
 
 _MOST_RETREATS = 2  # failed steps in a row, after which the branch is left to single, exact steps
-_STRIDE = 2.0  # a rough step may stray from its prediction so many times as far as a single step
+# A rough step may stray from its prediction so many times as far as a single step. It may then jump
+# to another branch, but the points on its arc must still pass the tests of single steps.
+_STRIDE = 2.0
 _MOST_SPACINGS = 8  # in one rough step
 _PLACES = np.linspace(0, 1, 17)  # at which the shape of an arc is measured
 
@@ -32,9 +34,11 @@ class _RoughArc(NamedTuple):
 
     @classmethod
     def of(cls, control: StepControl, arc: Arc, spacing: float, verdict: Verdict) -> "_RoughArc":
+        """Place the points of an arc no further apart than `spacing`, and closer where it bends."""
         tuning = control.tuning
         lengths, turns = arc.lengths_and_turns(_PLACES)
         densities = np.maximum(lengths / spacing, turns / (tuning.aim * tuning.most_turn))
+        # A step that strayed n times as far as a single step aims to needs at least n points.
         densities *= max(1, verdict.excess / tuning.aim / densities.sum())
         return cls(arc, np.append(0, densities.cumsum()))
 
@@ -46,6 +50,7 @@ def _rough_step(
     new = rough_newton(corrector_problem(control.family, trial, here.point.basis), here)
     if new is None or (trial.held_at is None and control.is_outside(new.point)):
         return None
+    new = trial.oriented(new)
     verdict = control.judge(here, trial, new)
     return (new, verdict) if verdict.excess <= _STRIDE else None
 

@@ -1,6 +1,7 @@
-"""The exponents at each point of a branch, computed with the sizes that served for the last.
+"""The exponents at the points of a branch, each tried first with the sizes that last served.
 
-The spectra of a small system are first tried as a batch. A point that misses `tol` is refined.
+The spectra of a small system go in batches, whether their points are neighbours or lie at separate
+crossings. A point that misses `tol` is refined alone.
 A symmetry splits each spectrum into invariant *subspaces*, each of which holds some modes.
 """
 
@@ -159,7 +160,7 @@ class Spectra:
         """Yield the whole spectra of neighbouring solutions, in batches where that pays."""
         for _, group in itertools.groupby(solutions, self._batch_key):
             run = list(group)
-            # In a batch each point finds its own Krylov dimension, and passes no sizes on.
+            # The last point's Krylov dimension is no guide to a batch, so each finds its own.
             spectra = dataclasses.replace(self.copy(), steps=0) if len(run) > 1 else self
             yield from _in_batches([Wanted(spectra, solution) for solution in run])
 
@@ -313,11 +314,11 @@ class Wanted(NamedTuple):
 
 
 def spectra_together(wanted: Sequence[Wanted]) -> list[AnalysedPoint]:
-    """Compute the spectra of solutions from anywhere on a branch, each in one subspace."""
+    """Compute the spectra of solutions from anywhere on a branch, in batches where that pays."""
 
     def batch_key(index: int) -> Hashable:
-        spectra, solution, _ = wanted[index]
-        return spectra._batch_key(solution)
+        spectra, solution, subspace = wanted[index]
+        return spectra._batch_key(solution), subspace is None
 
     points: dict[int, AnalysedPoint] = {}
     for group in grouped(range(len(wanted)), batch_key):

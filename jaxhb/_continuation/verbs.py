@@ -198,8 +198,9 @@ def _check_at_bounds(system: DelaySystem, parameter: Parameter, bounds: Iterable
 def _useful_threads(family: Family, point: Point) -> int:
     """Choose the size of the thread pool. A small system's time goes on Python, so it gets none."""
     system = family.system
-    is_small = point.samples.size <= MOSTLY_PYTHON or takes_batches(family, point)
-    if is_small and chain_rule.takes_batches(system, point.basis):
+    is_tiny = point.samples.size <= MOSTLY_PYTHON and chain_rule.takes_batches(system, point.basis)
+    are_spectra_batched = chain_rule.takes_batches(system.unreduced(), point.basis)
+    if is_tiny or (takes_batches(family, point) and are_spectra_batched):
         return 0
     return MOST_THREADS if system.graph.nodes < _MANY_NODES else 2
 

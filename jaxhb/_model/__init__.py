@@ -50,11 +50,11 @@ Continuous symmetries of the state:
     turning       The delayed terms in a rotating frame.
 
 Derivatives:
-    pointwise     The compiled programs for the right-hand side and its first derivatives.
-    pointwise_calls  Calls those programs from NumPy, for any number of samples.
-    sparsity      The sparse Jacobian of one equation with many components.
-    guard         Derivatives that exist, where autodiff would give zero times infinity.
-    moduli        Higher derivatives of the modulus of a complex number, at zero.
+    pointwise        The compiled programs for the right-hand side and its first derivatives.
+    pointwise_calls  The calls of those programs from NumPy, for any number of samples.
+    sparsity         The sparse Jacobian of one equation with many components.
+    guard            Derivatives that exist, where autodiff would give zero times infinity.
+    moduli           Higher derivatives of the modulus of a complex number, at zero.
 
 Checks:
     checks          The checks of a model, and of common arguments.

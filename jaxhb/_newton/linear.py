@@ -30,7 +30,7 @@ _DENSE_LIMIT_ONE_NODE = 7500
 _TWO_LEVELS_PAY = 600
 # A batch shares the cost of iterating, so there two levels pay sooner.
 _TWO_LEVELS_PAY_IN_BATCHES = 300
-# A rough solve does not iterate at all, and takes the approximate inverse for the true one.
+# A rough solve takes the approximate inverse for the true one, which pays from so many unknowns.
 _ROUGH_TWO_LEVELS_PAY = 250
 
 

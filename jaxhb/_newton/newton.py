@@ -104,7 +104,7 @@ def rough_newton(problem: Problem, near: Solution) -> Solution | None:
     """Solve a problem to a few digits, or return `None` if that fails.
 
     No error is estimated, so the result can only guide a later solve, and its code says so.
-    What is not computed is copied from a solution that is `near`.
+    Its orientation is a guess too. What is not computed is copied from a solution that is `near`.
     """
     evaluator = evaluator_of(problem)
     state = first_iterate(problem)

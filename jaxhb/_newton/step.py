@@ -95,18 +95,22 @@ class Trial:
         guess = self.origin + self.directions.combine(self.lengths)
         return guess if self.held_at is None else family.locate(guess, self.held_at)
 
+    def oriented(self, solution: Solution) -> Solution:
+        """Return the trial's solution, with its tangent along the trial's heading."""
+        if self.held_at is None or self.heading is None:
+            return solution
+        # With the parameter held, the tangent raises it, whichever way the branch is heading.
+        with np.errstate(all="ignore"):
+            is_backward = self.metric.inner(solution.tangent, self.heading) < 0
+        return select(is_backward, solution.reversed(), solution)
+
 
 def step(family: Family, trial: Trial, basis: Basis) -> Solution:
     """Predict a trial's point, and correct it in this basis. Failure is a code in the solution."""
     solution = newton(corrector_problem(family, trial, basis), trial.factorisations)
     if solution.point.parameters:
         solution = at_switches(family, solution)
-    if trial.held_at is None or trial.heading is None:
-        return solution
-    # With the parameter held, the tangent raises it, whichever way the branch is heading.
-    with np.errstate(all="ignore"):
-        is_backward = trial.metric.inner(solution.tangent, trial.heading) < 0
-    return select(is_backward, solution.reversed(), solution)
+    return trial.oriented(solution)
 
 
 def corrector_problem(family: Family, trial: Trial, basis: Basis) -> Problem:

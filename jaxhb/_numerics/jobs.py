@@ -31,8 +31,8 @@ class Program:
             nor traced without great cost.
         has_large_rows: `has_large_rows(shared, size)` tells whether NumPy takes one row about as
             quickly as compiled code would.
-        saturating_rows: So many rows keep an accelerator busy. A longer launch would cost as much
-            more, even where its further rows are only padding.
+        saturating_rows: So many rows keep an accelerator busy. A longer launch costs more in
+            proportion, even where its further rows are only padding.
     """
 
     function: Callable

@@ -32,7 +32,8 @@ _EXACT = 1e-12  # an orbit this accurate gains nothing from more harmonics
 # A test of convergence costs several Krylov steps. So in a batch the first test is put off until it
 # may pass: it comes as late as if so many exponents were needed.
 _FIRST_CHECK_NEED = 4
-_SATURATING_ROWS = 512  # on an H100, the eigenvalues of 4,096 spectra take seven times as long
+# So many spectra fill a GPU: on an H100, eight times as many take seven times as long.
+_SATURATING_ROWS = 512
 
 
 def _request(path: Path, solution: Approximation, first_check_need: int) -> SpectrumRequest:

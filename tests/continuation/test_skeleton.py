@@ -63,3 +63,25 @@ def test_a_point_that_is_too_far_gets_another_before_it_and_the_batch_goes_on(mo
     mended = hb.continue_equilibrium(rest, "p", (0, 0.5))
     assert batch.call_count == 2 * batches
     assert_allclose(mended.values, whole.values, atol=1e-4)
+
+
+class Line(hb.DDE):
+    dim = 1
+    p: float = 0.0
+
+    def rhs(self, t, x, delayed):
+        return self.p - x
+
+
+def test_the_skeleton_lands_on_either_bound_without_a_failed_step(monkeypatch):
+    def recorded(control, trial, here):
+        step = rough_step(control, trial, here)
+        if trial.held_at is not None:
+            landings[trial.held_at.item()] = step is not None
+        return step
+
+    landings = {}
+    rough_step = skeleton._rough_step
+    monkeypatch.setattr(skeleton, "_rough_step", recorded)
+    hb.continue_equilibrium(hb.find_equilibrium(Line(), 0.0), "p", (-3, 3))
+    assert landings == {-3: True, 3: True}

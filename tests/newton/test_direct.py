@@ -63,6 +63,20 @@ def test_both_operators_have_the_same_exponents(arguments, options, monkeypatch)
     assert gap <= in_numpy.error + compiled.error < 2e-6
 
 
+def test_a_sweep_does_not_underrate_the_blocks_of_a_star(monkeypatch):
+    """Every node of the operator has as many slots as the hub."""
+    weights = np.zeros((12, 12))
+    weights[0, 1:] = weights[1:, 0] = 0.01
+    weights[0] /= 11
+    suits = mock.Mock(wraps=direct.suits)
+    monkeypatch.setattr(direct, "suits", suits)
+    hb.floquet(hb.find_orbit(hb.Network(RATE, weights, 0.01), clusters=range(12)), count=1)
+    equation, mesh = suits.call_args.args
+    monkeypatch.setattr(direct, "_MOST_WORK", np.inf)
+    monkeypatch.setattr(direct, "_MOST_SUMMED_BLOCKS", direct._Work.of(equation, mesh).blocks - 1)
+    assert not direct.always_suits(equation.graph, 1, mesh)
+
+
 def test_newtons_method_as_a_program_keeps_its_answer(monkeypatch):
     guess = hb.find_orbit(hb.models.MackeyGlass())
     first = hb.find_orbit(hb.models.MackeyGlass(tau=1.1), guess)

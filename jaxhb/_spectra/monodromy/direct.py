@@ -101,7 +101,9 @@ def suits(equation: Variational, mesh: Mesh) -> bool:
 def always_suits(graph: Graph, dim: int, mesh: Mesh) -> bool:
     """Tell whether a system with constant delays is so small that it `suits` at any parameters."""
     nodes = _unfolded_nodes(graph)
-    blocks = mesh.cells * dim**2 * (2 * len(graph) + graph.nodes * nodes)
+    most_terms = np.bincount(graph.targets, minlength=1).max()  # of any one node
+    # This bounds `_Work.blocks`: a node reads itself, two cells for each term, and all other nodes.
+    blocks = int(mesh.cells * graph.nodes * dim**2 * (1 + 2 * most_terms + nodes))
     total = blocks * len(graph.symmetry.subspaces) * operator_power(graph)
     return blocks <= _MOST_SUMMED_BLOCKS and total <= _MOST_WORK and nodes * dim <= _MOST_JOINED
 
@@ -157,6 +159,7 @@ def _iterate_points(
     point_count = equations.point_count
     points = np.arange(point_count)[:, None]
     checks_by_point = rows_of(first_checks, point_count)
+    assert np.ptp(np.count_nonzero(checks_by_point, axis=1)) == 0
     wanted = np.argwhere(checks_by_point)[:, 1].reshape(point_count, -1)  # the subspaces of each
 
     def iterate_group(subspaces: np.ndarray) -> Iterations:

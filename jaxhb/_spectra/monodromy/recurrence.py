@@ -7,7 +7,7 @@ multiplied into the matrices beforehand, so that a cell takes one gather and one
 operators share those two calls, and with them Python's cost.
 
 An *operator* is one equation in one invariant subspace. Those of one equation share its matrices
-wherever they can, and are then the *rows* of one *system*. Otherwise each is a system of one row.
+wherever they can, and are then the *rows* of one *group*. Otherwise each is a group of one row.
 """
 
 from collections.abc import Callable
@@ -26,18 +26,18 @@ from .state_layout import StateLayout
 _NOTHING = -1
 
 
-class _Systems(NamedTuple):
-    """The systems hold the recurrence's arrays. Each node has as many slots as the busiest."""
+class _Groups(NamedTuple):
+    """The groups hold the recurrence's arrays. Each node has as many slots as the busiest."""
 
     # What each slot reads, as an index into the (history + cells) * nodes * dim of a trajectory.
-    places: np.ndarray  # (systems, cells, nodes, slots)
-    matrices: np.ndarray  # (systems, cells, nodes, slots * POINTS, dim * POINTS)
-    characters: np.ndarray | None  # (systems, nodes, rows, slots), unless the matrices hold them
-    inverses: np.ndarray | None  # (systems, cells, size, size), unless the matrices hold them
+    places: np.ndarray  # (groups, cells, nodes, slots)
+    matrices: np.ndarray  # (groups, cells, nodes, slots * POINTS, dim * POINTS)
+    characters: np.ndarray | None  # (groups, nodes, rows, slots), unless the matrices hold them
+    inverses: np.ndarray | None  # (groups, cells, size, size), unless the matrices hold them
 
     @classmethod
-    def of(cls, equations: CellEquations, subspaces: np.ndarray, history: int) -> "_Systems":
-        """Build the systems for subspaces of the shape (equations, subspaces of each)."""
+    def of(cls, equations: CellEquations, subspaces: np.ndarray, history: int) -> "_Groups":
+        """Build the groups for subspaces of the shape (equations, subspaces of each)."""
         cells, nodes, dim = equations.shape
         slots, is_padding = _slots_by_node(equations.targets, nodes)
         characters = equations.characters(subspaces)
@@ -75,14 +75,14 @@ class _Systems(NamedTuple):
 
     @property
     def rows(self) -> int:
-        """Each system has so many rows."""
+        """Each group has so many rows."""
         return 1 if self.characters is None else self.characters.shape[2]
 
-    def only(self, systems: np.ndarray) -> "_Systems":
-        """Select some of the systems, by their sorted indices."""
-        if len(systems) == len(self.places):
+    def only(self, groups: np.ndarray) -> "_Groups":
+        """Select some of the groups, by their sorted indices."""
+        if len(groups) == len(self.places):
             return self
-        return taken(self, systems)
+        return taken(self, groups)
 
 
 def _merged(array: np.ndarray) -> np.ndarray:
@@ -99,36 +99,36 @@ def _slots_by_node(targets: np.ndarray, nodes: int) -> tuple[np.ndarray, np.ndar
 
 
 class _Trajectories:
-    """The trajectories hold y for each row of some systems: a history, and then a subperiod.
+    """The trajectories hold y for each row of some groups: a history, and then a subperiod.
 
     Attributes:
-        values: The values of y, as (systems * rows, (history + cells) * nodes * dim, POINTS).
+        values: The values of y, as (groups * rows, (history + cells) * nodes * dim, POINTS).
     """
 
-    def __init__(self, systems: _Systems, history: int) -> None:
-        count, cells, nodes, slots = systems.places.shape
-        rows = systems.rows
-        dtype = systems.matrices.dtype
-        node_size = systems.matrices.shape[-1]
+    def __init__(self, groups: _Groups, history: int) -> None:
+        count, cells, nodes, slots = groups.places.shape
+        rows = groups.rows
+        dtype = groups.matrices.dtype
+        node_size = groups.matrices.shape[-1]
         length = (history + cells) * nodes * node_size // POINTS
         self._flat = np.zeros((count * rows * length + 1, POINTS), dtype)  # `_NOTHING` is last
         self.values = self._flat[:-1].reshape(count * rows, length, POINTS)
 
-        places = systems.places.swapaxes(0, 1)[:, :, :, None]
+        places = groups.places.swapaxes(0, 1)[:, :, :, None]
         starts = length * np.arange(count * rows).reshape(count, 1, rows, 1)
         indices = np.where(places == _NOTHING, len(self._flat) - 1, starts + places)
         self._read = np.empty((count, nodes, rows, slots, POINTS), dtype)
         self._characters = None
-        if systems.characters is not None:  # a product is much slower if it must broadcast
-            self._characters = systems.characters[..., None].repeat(POINTS, axis=-1)
+        if groups.characters is not None:  # a product is much slower if it must broadcast
+            self._characters = groups.characters[..., None].repeat(POINTS, axis=-1)
         by_cell = self.values.reshape(count, rows, -1, nodes, node_size)[:, :, history:]
         # These are the arguments of each cell's calls. Slicing would cost as much as the calls.
         self._cells = list(
             zip(
                 np.ascontiguousarray(indices),
-                systems.matrices.swapaxes(0, 1),
+                groups.matrices.swapaxes(0, 1),
                 by_cell.transpose(2, 0, 3, 1, 4),
-                [None] * cells if systems.inverses is None else systems.inverses.swapaxes(0, 1),
+                [None] * cells if groups.inverses is None else groups.inverses.swapaxes(0, 1),
                 strict=True,
             )
         )
@@ -165,8 +165,8 @@ class Recurrence:
         self.points = np.arange(point_count).repeat(2 * subspace_count)
         self._layout = layout
         history = len(layout.kept)
-        self._systems = _Systems.of(equations, subspaces.repeat(2, axis=0), history)
-        # The systems' rows are in order of equation, whereas the operators come in pairs.
+        self._groups = _Groups.of(equations, subspaces.repeat(2, axis=0), history)
+        # The groups' rows are in order of equation, whereas the operators come in pairs.
         rows = np.arange(len(self.points)).reshape(point_count, 2, subspace_count)
         self._row_of_operator = rows.swapaxes(1, 2).ravel()
 
@@ -179,12 +179,12 @@ class Recurrence:
 
     def selected(self, operators: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Return the function that applies these operators, raised to the `operator_power`."""
-        rows = self._systems.rows
-        system_of, row_within = np.divmod(self._row_of_operator[operators], rows)
-        systems, system_of = np.unique(system_of, return_inverse=True)
-        trajectories = _Trajectories(self._systems.only(systems), len(self._layout.kept))
+        rows = self._groups.rows
+        group_of, row_within = np.divmod(self._row_of_operator[operators], rows)
+        groups, group_of = np.unique(group_of, return_inverse=True)
+        trajectories = _Trajectories(self._groups.only(groups), len(self._layout.kept))
         _, length, _ = trajectories.values.shape
-        starts = length * (system_of * rows + row_within)[:, None]
+        starts = length * (group_of * rows + row_within)[:, None]
         next_state_indices = starts + self._next_state_places
         values = trajectories.values.reshape(-1, POINTS)
         # NumPy moves one item of a whole cell far faster than it moves a row of numbers.
@@ -220,7 +220,7 @@ class Recurrence:
         ]
         subspace_count = len(self.points) // (2 * point_count)
         states = np.stack(pair, axis=1).repeat(subspace_count, axis=0)
-        return _merged(states).astype(self._systems.matrices.dtype, copy=False)
+        return _merged(states).astype(self._groups.matrices.dtype, copy=False)
 
     def histories(self, states: np.ndarray) -> np.ndarray:
         return self._layout.padded(states / self._layout.scaling[self.points, None, None])
@@ -231,7 +231,7 @@ class Recurrence:
         The shape is (cells, nodes, dim, POINTS).
         """
         history = len(self._layout.kept)
-        trajectories = _Trajectories(self._systems.only(np.zeros(1, int)), history)
+        trajectories = _Trajectories(self._groups.only(np.zeros(1, int)), history)
         trajectory = trajectories.values[0]
         trajectory[self._state_places] = state.reshape(-1, POINTS)
         trajectories.advance()
