@@ -10,6 +10,7 @@ is the factor of the read's term in an invariant subspace.
 Each point of a batch has two *equations*: the main one, and then its less accurate check.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -118,6 +119,15 @@ def _runs_to_sum(reads: Reads) -> list[np.ndarray] | None:
     return [order[start:end] for start, end in itertools.pairwise([0, *starts, count])]
 
 
+def _times_real(factors: np.ndarray, real_matrices: np.ndarray) -> np.ndarray:
+    """Multiply stacks of matrices, without the complex copy of the second that NumPy would make."""
+    if np.isrealobj(factors):
+        return factors @ real_matrices
+    parts = np.concatenate([factors.real, factors.imag], axis=-2) @ real_matrices
+    real, imaginary = np.split(parts, 2, axis=-2)
+    return real + 1j * imaginary
+
+
 class CellEquations:
     """The cell equations hold the reads of a subperiod, in the form that all subspaces share.
 
@@ -185,11 +195,19 @@ class CellEquations:
         matrices = self.reads.matrices
         if self._runs is None:
             return matrices[:, None] * characters[:, :, None, :, None, None]
-        equations, cells, reads, *matrix_shape = matrices.shape
-        by_read = matrices.swapaxes(1, 2).reshape(equations, reads, -1)
-        sums = [characters[..., run] @ by_read[:, run] for run in self._runs]
-        by_cell = [total.reshape(equations, -1, cells, *matrix_shape) for total in sums]
+        equations, cells, _, *matrix_shape = matrices.shape
+        by_cell = []
+        for run, run_matrices in zip(self._runs, self._matrices_by_run, strict=True):
+            total = _times_real(characters[..., run], run_matrices)
+            by_cell.append(total.reshape(equations, -1, cells, *matrix_shape))
         return np.stack(by_cell, axis=3)
+
+    @functools.cached_property
+    def _matrices_by_run(self) -> list[np.ndarray]:
+        """Each run's matrices, as (equations, reads, entries), serve every group of subspaces."""
+        assert self._runs is not None
+        by_read = self.reads.matrices.swapaxes(1, 2)
+        return [by_read[:, run].reshape(len(by_read), len(run), -1) for run in self._runs]
 
     def inverses(self, slot_matrices: np.ndarray) -> np.ndarray:
         """Invert the left side of each cell's equations, given its `slot_matrices`.
