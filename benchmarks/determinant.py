@@ -26,7 +26,10 @@ def measure():
         roots = functools.partial(work, method="determinant")
         first, _ = timed(roots)
         warm, spectrum = timed(roots)
-        gap = np.abs(spectrum.exponents - usual.exponents).max()
+        # The default method gives only a bound for a multiplier that is too small to meet `tol`.
+        is_listed = np.isfinite(usual.exponents)
+        assert (is_listed | (spectrum.exponents.real <= usual.bound[:, None])).all()
+        gap = np.abs(spectrum.exponents - usual.exponents)[is_listed].max()
         assert gap <= 2 * TOL, f"The methods differ by {gap:.1e} on the {name}."
         rows.append(
             {

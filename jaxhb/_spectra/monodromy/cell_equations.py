@@ -119,6 +119,23 @@ def _runs_to_sum(reads: Reads) -> list[np.ndarray] | None:
     return [order[start:end] for start, end in itertools.pairwise([0, *starts, count])]
 
 
+class _PackedRun(NamedTuple):
+    """A packed run holds the matrices of some reads, so that one product sums them."""
+
+    reads: np.ndarray
+    columns: slice  # outside these the matrices are zero, as for a component that no edge drives
+    matrices: np.ndarray  # (equations, reads, cells * from * columns)
+
+    @classmethod
+    def of(cls, all_matrices: np.ndarray, reads: np.ndarray) -> "_PackedRun":
+        matrices = all_matrices.swapaxes(1, 2)[:, reads]
+        width = matrices.shape[-1]
+        is_ever_nonzero = np.asarray(matrices.any(axis=1))
+        is_used = np.asarray(is_ever_nonzero.reshape(-1, width).any(axis=0))
+        columns = slice(is_used.argmax(), width - is_used[::-1].argmax())
+        return cls(reads, columns, matrices[..., columns].reshape(len(matrices), len(reads), -1))
+
+
 def _times_real(factors: np.ndarray, real_matrices: np.ndarray) -> np.ndarray:
     """Multiply stacks of matrices, without the complex copy of the second that NumPy would make."""
     if np.isrealobj(factors):
@@ -196,18 +213,17 @@ class CellEquations:
         if self._runs is None:
             return matrices[:, None] * characters[:, :, None, :, None, None]
         equations, cells, _, *matrix_shape = matrices.shape
-        by_cell = []
-        for run, run_matrices in zip(self._runs, self._matrices_by_run, strict=True):
-            total = _times_real(characters[..., run], run_matrices)
-            by_cell.append(total.reshape(equations, -1, cells, *matrix_shape))
-        return np.stack(by_cell, axis=3)
+        leading_shape = equations, characters.shape[1], cells
+        sums = np.zeros((*leading_shape, len(self._runs), *matrix_shape), characters.dtype)
+        for slot, run in enumerate(self._packed_runs):
+            total = _times_real(characters[..., run.reads], run.matrices)
+            sums[:, :, :, slot, :, run.columns] = total.reshape(*leading_shape, POINTS, -1)
+        return sums
 
     @functools.cached_property
-    def _matrices_by_run(self) -> list[np.ndarray]:
-        """Each run's matrices, as (equations, reads, entries), serve every group of subspaces."""
-        assert self._runs is not None
-        by_read = self.reads.matrices.swapaxes(1, 2)
-        return [by_read[:, run].reshape(len(by_read), len(run), -1) for run in self._runs]
+    def _packed_runs(self) -> list[_PackedRun]:
+        """The runs are packed once, for all the groups of subspaces."""
+        return [_PackedRun.of(self.reads.matrices, run) for run in self._runs or ()]
 
     def inverses(self, slot_matrices: np.ndarray) -> np.ndarray:
         """Invert the left side of each cell's equations, given its `slot_matrices`.
