@@ -59,7 +59,7 @@ def test_both_operators_have_the_same_exponents(arguments, options, monkeypatch)
     monkeypatch.delattr(solver, "_direct_exponents")
     compiled = hb.floquet(orbit, count=2)
     assert in_numpy.resolved.all()
-    gap = abs(in_numpy.exponents.real - compiled.exponents.real).max()
+    gap = abs(in_numpy.exponents - compiled.exponents).max()
     assert gap <= in_numpy.error + compiled.error < 2e-6
 
 
