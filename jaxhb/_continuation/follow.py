@@ -42,9 +42,7 @@ _FEW_HARMONICS = 100  # smaller bases are passed quickly, since each would compi
 _SMALLEST_BATCH = 4  # fewer points do not repay a batch
 _FIRST_BATCH = 24  # points in the first batch of a branch
 _LARGEST_BATCH = 48  # points in any batch
-_WORTH_HALVING = (
-    1.7  # a step that exceeds its limits by more is unlikely to pass at half its length
-)
+_WORTH_HALVING = 1.7  # a step that exceeds its limits by more is unlikely to pass when halved
 _SPACING_SLACK = 1.3  # the factor by which a batch may exceed the spacing, which changes on the way
 
 
