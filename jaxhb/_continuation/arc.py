@@ -155,8 +155,12 @@ class Arc:
     def _interpolate(self, before: Solution, after: Solution, place: float, gap: float) -> Solution:
         """Make the solution at a place from the two that lie a `gap` before and after it."""
         short_arc = Arc.between(self.metric, before, after)
-        point = short_arc(0.5)
-        tangent = short_arc.tangent(0.5)
+        # Where this arc's speed varies, the short arc's middle lies a little along from `place`.
+        heading = self.tangent(place)
+        overshoot = self.metric.inner(short_arc(0.5) - self(place), heading)
+        share = 0.5 - float(overshoot / self.metric.inner(short_arc.tangent(0.5), heading))
+        point = short_arc(share)
+        tangent = short_arc.tangent(share)
         # A cubic errs as the square of the distance to each of its ends. The gap between the two
         # arcs is the error of the long one, and this ratio turns it into that of the short one.
         error_ratio = (gap**2 / max(place - place**2, gap**2)) ** 2

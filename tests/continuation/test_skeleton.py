@@ -10,6 +10,9 @@ import jaxhb as hb
 from jaxhb._continuation import follow, skeleton
 from jaxhb._continuation.arc import Arc
 from jaxhb._discretisation.point import Metric, Point
+from jaxhb._model.parameters import Parameter
+from jaxhb._newton.problem import Family
+from jaxhb._solutions.solver_view import SolverView
 
 
 class Circle(hb.DDE):
@@ -85,3 +88,16 @@ def test_the_skeleton_lands_on_either_bound_without_a_failed_step(monkeypatch):
     monkeypatch.setattr(skeleton, "_rough_step", recorded)
     hb.continue_equilibrium(hb.find_equilibrium(Line(), 0.0), "p", (-3, 3))
     assert landings == {-3: True, 3: True}
+
+
+def test_an_interpolated_singular_point_lies_where_a_solved_one_would():
+    """The arc spans so much of the circle that its speed varies."""
+    start = SolverView(hb.find_equilibrium(Circle(), 1.0))
+    family = Family(system=start.system(), tol=1e-6, parameters=(Parameter.find(Circle(), "p"),))
+    ends = [family.locate(on_circle(angle), [np.sin(angle)]) for angle in (0.0, 0.6)]
+    tangents = [family.locate(on_circle(np.pi / 2 + angle), [np.cos(angle)]) for angle in (0, 0.6)]
+    arc = Arc(Metric(scale=np.ones(1)), ends, tangents)
+    solved = arc.solve(family, 0.3)
+    interpolated = arc.solve_singular(family, 0.3)
+    gap = arc.metric.norm(interpolated.point - solved.point)
+    assert gap <= interpolated.error + solved.error < 1e-6
