@@ -192,7 +192,7 @@ class Cyclic(Symmetry):
 
 @dataclasses.dataclass(frozen=True)
 class SeparateModes(Symmetry):
-    """In a symmetry with separate modes, each mode is a subspace, and no element advances time."""
+    """A symmetry with separate modes has a subspace for each mode, and never shifts time."""
 
     @property
     def subspaces(self) -> np.ndarray:

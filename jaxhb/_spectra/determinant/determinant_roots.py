@@ -34,7 +34,7 @@ from .values import log_determinants, log_hill_factor, matrix_bytes
 
 
 class DeterminantMethod(NamedTuple):
-    """These settings say where the determinant's roots are counted, and how they are refined."""
+    """A `DeterminantMethod` holds the settings for counting and refining Floquet exponents."""
 
     # The strip is widened by this, since negative multipliers lie on its edges.
     strip_margin: float = 0.137

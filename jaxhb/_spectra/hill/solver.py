@@ -36,7 +36,7 @@ _TRIVIAL_MISS = 0.02  # the most by which a trivial root mu may miss zero, even 
 
 
 class HillMethod(NamedTuple):
-    """These settings say when Hill's method is used on a wave, and how it refines its roots.
+    """A `HillMethod` says when Hill's method finds a wave's exponents, and how it refines them.
 
     Attributes:
         break_even_work: With less `_monodromy_work` than this, that operator is the cheaper.

@@ -51,7 +51,7 @@ _DIFFERENTIATION = cells.basis(cells.POINTS, cells.gauss(cells.POINTS)[0], 1)
 
 
 class _SteadyState(NamedTuple):
-    """These are the facts about a steady state that the polish of each of its roots needs."""
+    """A `_SteadyState` holds what Newton's method needs to polish each characteristic root."""
 
     equation: Variational
     period: Scalar  # the T over which the exponents were taken
