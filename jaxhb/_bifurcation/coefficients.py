@@ -18,7 +18,7 @@ import numpy as np
 
 from .._discretisation.point import Point
 from .._model.symmetry import Symmetry
-from .._model.system import DelaySystem
+from .._model.system import DelaySystem, ParameterSetting
 from .._numerics.arrays import NDArray, Scalar
 from .crossing import Crossing
 from .expansion import Expansion, Perturbation, Projection
@@ -176,13 +176,18 @@ class CriticalTerms(NamedTuple):
 
     @classmethod
     def of(
-        cls, form: Form, crossing: Crossing, system: DelaySystem, point: Point
+        cls,
+        form: Form,
+        crossing: Crossing,
+        system: DelaySystem,
+        point: Point,
+        setting: ParameterSetting,
     ) -> "CriticalTerms":
-        """Compute the terms of a form at a bifurcation.
+        """Compute the terms of a form at a bifurcation, or at a batch of them.
 
         The system must hold every edge, and not let one stand for its mirror image.
         """
-        at = Expansion(crossing, system, point)
+        at = Expansion(crossing, system, point, setting)
         xp = at.xp
         projections = form.terms(at)
         squares = point.stretch * xp.abs(at.scale * at.critical.samples) ** 2

@@ -17,11 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._discretisation.basis import Basis
+from .._discretisation.equations import Variational
 from .._discretisation.jumps import linearise_exactly
 from .._discretisation.phase_conditions import trivial_directions
 from .._discretisation.point import Point
 from .._model.symmetry import Symmetry
-from .._model.system import DelaySystem
+from .._model.system import AS_GIVEN, DelaySystem, ParameterSetting
 from .._newton.solution import Approximation
 from .._numerics.arrays import Integer, NDArray, Scalar, backend, record, static, to_host
 from .._numerics.dense import Factors
@@ -118,7 +119,8 @@ class Vector(NamedTuple):
 class CriticalMatrix:
     """The critical matrix is M at one point, in the crossing's units. It runs in NumPy or JAX.
 
-    It acts on flat arrays of *entries*, which `pack` makes from a `Vector`.
+    On the host the point may be a batch. The matrix acts on flat arrays of *entries*, which `pack`
+    makes from a `Vector`.
 
     Attributes:
         equation: The variational equation about the point.
@@ -127,10 +129,11 @@ class CriticalMatrix:
         trivial_directions: The derivatives of the solution in time and in the frame's angle.
     """
 
-    def __init__(self, crossing: Crossing, system: DelaySystem, point: Point) -> None:
+    def __init__(self, crossing: Crossing, equation: Variational, point: Point) -> None:
+        """Make the matrix from the variational equation about the point, in the model's units."""
         self.crossing = crossing
         self.point = point
-        self.equation = to_host(linearise_exactly(system, point)).scaled(crossing.scale, 1.0)
+        self.equation = to_host(equation).scaled(crossing.scale, 1.0)
         self.xp = backend(self.equation.instant)
         self.delta = Characteristic(self.equation, crossing.mode, crossing.exponent(point))
         count = point.basis.size
@@ -150,6 +153,17 @@ class CriticalMatrix:
         self._deflated_norms = self.xp.asarray(
             [self.xp.sqrt((direction**2).sum() / count) for direction in deflated]
         )
+
+    @classmethod
+    def of(
+        cls,
+        crossing: Crossing,
+        system: DelaySystem,
+        point: Point,
+        setting: ParameterSetting = AS_GIVEN,
+    ) -> "CriticalMatrix":
+        """Linearise a system about a point, with the parameters of the `setting`."""
+        return cls(crossing, linearise_exactly(system, point, setting), point)
 
     def drift(self, border: NDArray) -> NDArray:
         """Convert a border's unknowns to the rate of drift along each trivial direction."""
@@ -221,10 +235,9 @@ class CriticalMatrix:
 
     def null_vectors(self) -> tuple[NDArray, NDArray]:
         """Return the right and left singular vectors of the least singular value, as entries."""
-        lu, pivots = Factors.of(self.dense())
-        lifts = 2 * _TINY_PIVOT * (self.xp.abs(lu.diagonal()) < _TINY_PIVOT)
-        factors = Factors(lu + self.xp.diag(lifts).T, pivots)  # `.T` keeps LAPACK's memory order
-        right = left = 1.1 + np.sin(np.arange(len(lu)) ** 2.0)  # any start with no pattern will do
+        factors = Factors.of(self.dense()).with_least_pivot(_TINY_PIVOT)
+        size = len(factors.lu)
+        right = left = 1.1 + np.sin(np.arange(size) ** 2.0)  # any start with no pattern will do
         for _ in range(_INVERSE_ITERATIONS):
             left = factors.solve(right, adjoint=True)
             left = left / self.xp.linalg.norm(left)

@@ -18,12 +18,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._discretisation.equations import residual
+from .._discretisation.equations import Variational, residual
+from .._discretisation.jumps import linearise_exactly
 from .._discretisation.point import Metric, Point
 from .._model.parameters import Variable
 from .._model.system import DelaySystem
+from .._newton.evaluators import is_mostly_python
 from .._newton.problem import Family
-from .._numerics.arrays import NDArray, Scalar, backend, is_traced, record, to_host
+from .._numerics.arrays import NDArray, Scalar, backend, record, to_host
 from .._numerics.compile import compiled
 from .._numerics.dense import Factors
 from .._numerics.derivatives import frozen
@@ -32,7 +34,7 @@ from .crossing import CriticalMatrix, Crossing, Vector
 
 def _borders(crossing: Crossing, family: Family, guess: Point) -> tuple[Vector, Vector]:
     """Return c and b, the right and left singular vectors of M at a guess."""
-    matrix = CriticalMatrix(crossing, family.at(guess.parameter_values), guess)
+    matrix = CriticalMatrix.of(crossing, family.system, guess, family.setting(guess))
     right, left = matrix.null_vectors()
     return matrix.unpack(right), matrix.unpack(left)
 
@@ -58,7 +60,7 @@ def _rows(
 
     def equations(vector: NDArray) -> NDArray:
         moved = point.unflatten(vector)
-        matrix = CriticalMatrix(crossing, family.at(moved.parameter_values), moved)
+        matrix = CriticalMatrix.of(crossing, family.at(moved.parameter_values), moved)
         return _real_equations(-left @ matrix(right), _equation_count(crossing))
 
     return jax.jacrev(equations)(point.flatten())
@@ -84,6 +86,7 @@ class SingularityConstraint:
     borders: tuple[Vector, ...] = ()  # c and b, once `near` has chosen them
 
     is_separate: ClassVar[bool] = True
+    takes_batches: ClassVar[bool] = True
     is_oriented: ClassVar[bool] = False
 
     @property
@@ -93,8 +96,7 @@ class SingularityConstraint:
     def near(self, family: Family, guess: Point, metric: Metric, heading: Point) -> Self:
         """Choose the borders at a guess, so that the bordered matrix is regular around it."""
         crossing = dataclasses.replace(self.crossing, scale=metric.scale)
-        # A steady state's matrix is so small that Python would be all of the cost.
-        compute = _compiled_borders if guess.is_steady else _borders
+        compute = _compiled_borders if is_mostly_python(family, guess) else _borders
         borders = to_host(compute(crossing, family.alone(), guess))
         return dataclasses.replace(self, crossing=crossing, borders=borders)
 
@@ -102,12 +104,22 @@ class SingularityConstraint:
         """Return what the constraint adds to the balance equations, which is nothing."""
         return 0.0
 
-    def with_rows(self, family: Family, point: Point) -> tuple[NDArray, NDArray]:
-        """Return the values of the equations, and their derivatives in the flattened point."""
-        matrix = CriticalMatrix(self.crossing, family.at(point.parameter_values), point)
+    def on_host(self, family: Family, point: Point) -> NDArray:
+        """Return the values of the equations."""
+        matrix = CriticalMatrix.of(self.crossing, family.system, point, family.setting(point))
         _, right, left = self._solve_bordered(matrix)
-        rows = _rows(self.crossing, family.alone(), point, right, left)
-        return _real_equations(-left @ matrix(right), self.size), np.asarray(rows)
+        return _real_equations(-left @ matrix(right), self.size)
+
+    def with_rows(
+        self, family: Family, point: Point, equation: Variational
+    ) -> tuple[NDArray, NDArray]:
+        """Return the values of the equations, and their derivatives in the flattened point."""
+        if point.frame.cycles:  # forced coefficients may jump, and the samples at hand then alias
+            equation = linearise_exactly(family.system, point, family.setting(point))
+        matrix = CriticalMatrix(self.crossing, equation, point)
+        _, right, left = self._solve_bordered(matrix)
+        rows = to_host(_rows(self.crossing, family.alone(), point, right, left))
+        return _real_equations(-left @ matrix(right), self.size), rows
 
     def __call__(self, system: DelaySystem, point: Point) -> NDArray:
         """Return the values of the equations, in a form that JAX can differentiate."""
@@ -128,9 +140,9 @@ class SingularityConstraint:
         return factors, right, left
 
     def _evaluate(self, system: DelaySystem, point: Point) -> _Evaluation:
-        fixed = CriticalMatrix(*frozen((self.crossing, system, point)))
+        fixed = CriticalMatrix.of(*frozen((self.crossing, system, point)))
         factors, right, left = frozen(self)._solve_bordered(fixed)
-        matrix = CriticalMatrix(self.crossing, system, point) if is_traced(system, point) else fixed
+        matrix = CriticalMatrix.of(self.crossing, system, point)
         return _Evaluation(fixed, factors, left, g=-left @ matrix(right))
 
 
@@ -148,6 +160,7 @@ class BranchingConstraint(SingularityConstraint):
 
     size: ClassVar[int] = 2
     is_separate: ClassVar[bool] = False
+    takes_batches: ClassVar[bool] = False
 
     def near(self, family: Family, guess: Point, metric: Metric, heading: Point) -> Self:
         """Choose the borders at a guess, and `across` at right angles to the heading."""

@@ -22,8 +22,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._discretisation.jumps import linearise_exactly
 from .._discretisation.point import Point
-from .._model.system import DelaySystem
+from .._model.system import AS_GIVEN, DelaySystem, ParameterSetting
 from .._numerics.arrays import NDArray, Scalar, to_host
 from .._numerics.dense import Factors
 from .._spectra.characteristic import Characteristic
@@ -72,11 +73,18 @@ class Expansion:
         orientation: The sign of the determinant in the last regular solve for a `mean`.
     """
 
-    def __init__(self, crossing: Crossing, system: DelaySystem, point: Point) -> None:
-        self.system = system
+    def __init__(
+        self,
+        crossing: Crossing,
+        system: DelaySystem,
+        point: Point,
+        setting: ParameterSetting = AS_GIVEN,
+    ) -> None:
+        self.system = system.at_parameters(*setting)
         self.point = point
         self.scale = crossing.scale[:, None]
-        self.matrix = CriticalMatrix(crossing, system, point)
+        self._equation = linearise_exactly(system, point, setting)
+        self.matrix = CriticalMatrix(crossing, self._equation, point)
         self.xp = self.matrix.xp
         self._at_zero = Characteristic(self.matrix.equation, np.int64(0), 0j)
         self.right, self.left = self.matrix.null_vectors()
@@ -116,7 +124,7 @@ class Expansion:
         crossing = self.matrix.crossing
         trivial = self.point.trivial_exponents
         at_zero = dataclasses.replace(crossing, mode=np.int64(0), half_turns=0, deflated=trivial)
-        matrix = CriticalMatrix(at_zero, self.system, self.point)
+        matrix = CriticalMatrix(at_zero, self._equation, self.point)
         forcing = self.derivative(perturbation, perturbation.conjugate())
         side = matrix.pack_samples(crossing.time * forcing)
         if singular:

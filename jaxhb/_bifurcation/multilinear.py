@@ -18,7 +18,7 @@ import numpy as np
 from .._discretisation.delay_operator import SystemOnProfile
 from .._discretisation.point import Point
 from .._model.system import DelaySystem
-from .._numerics.arrays import NDArray, Scalar, is_traced
+from .._numerics.arrays import NDArray, Scalar, is_traced, to_host
 from .._numerics.compile import compiled
 
 JET_LENGTH = 4  # a term and three derivatives in time, as a third derivative in its lag takes
@@ -98,10 +98,10 @@ def at_samples(
         return program(system, *arguments)
     count = arguments[0].shape[-1]
     if count == 1:  # a steady state never has more
-        return np.array(program(system, *arguments))
+        return to_host(program(system, *arguments))
     chunks = np.resize(np.arange(count), (math.ceil(count / _CHUNK), _CHUNK))
     parts = [program(system, *(array[..., chunk] for array in arguments)) for chunk in chunks]
-    return np.concatenate([np.asarray(part) for part in parts], axis=-1)[..., :count]
+    return np.concatenate(to_host(parts), axis=-1)[..., :count]
 
 
 def _with_next_derivative(derivatives: _Derivatives) -> _Derivatives:

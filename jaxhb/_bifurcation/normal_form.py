@@ -191,7 +191,7 @@ def _terms(place: LocatedBifurcation, symmetry: Symmetry, crossing: Crossing, fo
     def critical_at(point: Point, detuning: float = 0.0) -> CriticalTerms:
         angle = (place.exponent.value.imag + detuning) * point.time_unit
         with_angle = point.with_parameters({"angle": angle})
-        return CriticalTerms.of(form, crossing, family.at(point.parameter_values), with_angle)
+        return CriticalTerms.of(form, crossing, system, with_angle, family.setting(point))
 
     critical = critical_at(start)
     as_found, sizes = critical.coefficients(form)

@@ -132,7 +132,7 @@ class LongOrbit:
         if fold.code:
             return None
         system = self.family.at(fold.point.parameter_values)
-        right_vector, _ = CriticalMatrix(crossing, system, fold.point).null_vectors()
+        right_vector, _ = CriticalMatrix.of(crossing, system, fold.point).null_vectors()
         null_vector = np.asarray(right_vector).real
         state = np.asarray(fold.point.samples[..., 0])
         if not self._passes_through(state, null_vector, slowest_time):

@@ -13,7 +13,8 @@ from numpy.polynomial import Polynomial
 from .._discretisation.basis import Basis
 from .._discretisation.point import Metric, Point
 from .._newton import adaptive
-from .._newton.newton import largest_batch, solves_batches_on_host
+from .._newton.evaluators import solves_batches_on_host
+from .._newton.newton import largest_batch
 from .._newton.problem import Family
 from .._newton.solution import Approximation, Solution
 from .._newton.step import Trial, step

@@ -14,13 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from .._discretisation.equations import Variational
 from .._discretisation.point import Metric, Point
 from .._model.parameters import Parameter
 from .._model.reduction import as_system
 from .._model.system import DelaySystem
-from .._newton.problem import Family
+from .._newton.problem import Family, violation
 from .._newton.solution import Solution
-from .._numerics.arrays import NDArray, Scalar, is_traced, record, to_host
+from .._numerics.arrays import NDArray, Scalar, record, to_host
 from .._numerics.compile import compiled
 from .._reporting.status import RESULTS, SolveError
 from .._solutions.results import AbstractSolution
@@ -128,7 +129,7 @@ def _with_rows(
     def mismatch_twice(vector: NDArray) -> tuple[NDArray, NDArray]:
         """Return the mismatch once to be differentiated, and once to be kept."""
         moved = point.unflatten(vector)
-        mismatch = constraint.mismatch(family.at(moved.parameter_values), moved)
+        mismatch = constraint(family.at(moved.parameter_values), moved)
         return mismatch, mismatch
 
     rows, mismatch = jax.jacrev(mismatch_twice, has_aux=True)(point.flatten())
@@ -144,6 +145,7 @@ class UserCondition:
     offset: NDArray  # one number for each free parameter; zero once the condition is met
 
     is_separate: ClassVar[bool] = True
+    takes_batches: ClassVar[bool] = False
     is_oriented: ClassVar[bool] = True
 
     @classmethod
@@ -170,7 +172,7 @@ class UserCondition:
         """Return zero, since the constraint adds nothing to the balance equations."""
         return 0.0
 
-    def mismatch(self, system: DelaySystem, point: Point) -> NDArray:
+    def __call__(self, system: DelaySystem, point: Point) -> NDArray:
         """Call the function on a point, presented as a user's result, and subtract the offset."""
         template = SolverView(self.like)
         profile = point.with_parameters({})
@@ -184,14 +186,12 @@ class UserCondition:
                 "JAX must trace `condition`. Write it with jax.numpy, and without float() or `if`."
             ) from error
 
-    def __call__(self, system: DelaySystem, point: Point) -> NDArray:
-        if is_traced(system, point):
-            return self.mismatch(system, point)
-        return _compiled_mismatch(self, system, point)
+    def on_host(self, family: Family, point: Point) -> NDArray:
+        """Return the mismatch, from a compiled program."""
+        return violation(family, point)
 
-    def with_rows(self, family: Family, point: Point) -> tuple[NDArray, NDArray]:
+    def with_rows(
+        self, family: Family, point: Point, equation: Variational
+    ) -> tuple[NDArray, NDArray]:
         """Return the mismatch, and its derivatives in the flattened point."""
         return to_host(_with_rows(self, family.alone(), point))
-
-
-_compiled_mismatch = compiled(UserCondition.mismatch)

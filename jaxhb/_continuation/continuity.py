@@ -37,9 +37,15 @@ def trapezoidal_gap(metric: Metric, first: Solution, last: Solution) -> float:
     return float(metric.norm(gap) / (length + COINCIDENT))
 
 
+def changes_orientation(family: Family, first: Solution, last: Solution) -> bool:
+    """Tell whether a step changes the sign of the determinant, if that sign means anything."""
+    is_oriented = not family.constraint or family.constraint.is_oriented
+    return is_oriented and bool(first.orientation * last.orientation < 0)
+
+
 def has_jumped(family: Family, metric: Metric, first: Solution, last: Solution) -> bool:
     """Tell whether a step has changed the orientation without passing a branch point."""
-    if family.constraint and not family.constraint.is_oriented:
+    if not changes_orientation(family, first, last):
         return False
     # Truncation parts two branches that cross, by about the square root of its error.
     truncation = max(first.profile_error, last.profile_error)

@@ -16,7 +16,7 @@ from .._bifurcation.coefficients import CriticalTerms
 from .._discretisation import chain_rule, resolution
 from .._discretisation.basis import Basis
 from .._discretisation.point import Metric
-from .._model.system import DelaySystem, ParameterSetting
+from .._model.system import DelaySystem
 from .._newton import memory
 from .._newton.evaluators import evaluator_of
 from .._newton.hints import SizeHints
@@ -146,7 +146,10 @@ class Spectra:
         self.least_radians = max(radians, default=0)
 
     def __call__(self, solution: Solution, subspace: int | None = None) -> AnalysedPoint:
-        """Compute the spectrum of one solution."""
+        """Compute all that is wanted at one solution. A subclass may add to its spectrum."""
+        return self._spectrum(solution, subspace)
+
+    def _spectrum(self, solution: Solution, subspace: int | None) -> AnalysedPoint:
         return self._point(solution, self._exponents(solution, subspace), subspace)
 
     def takes_batches(self, solution: Solution) -> bool:
@@ -181,7 +184,7 @@ class Spectra:
             """Return the exponents as Arnoldi's method leaves them, and in their final form."""
             solution, first_checks = arguments
             alone = solution.alone()
-            setting = ParameterSetting(self.family.parameters, solution.point.parameter_values)
+            setting = self.family.setting(solution.point)
             request = self._request(alone, first_checks)
             raw = solve_exponents(system, alone, sizes, request, setting)
             spectrum = Refined(with_small_as_bounds(raw, alone.time_scale), alone, sizes)
@@ -310,7 +313,7 @@ class Wanted(NamedTuple):
     subspace: int | None = None
 
     def alone(self) -> AnalysedPoint:
-        return self.spectra(self.solution, self.subspace)
+        return self.spectra._spectrum(self.solution, self.subspace)
 
 
 def spectra_together(wanted: Sequence[Wanted]) -> list[AnalysedPoint]:

@@ -5,19 +5,25 @@ stable, then the curve bounds a region of stability there.
 """
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+import itertools
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Self
 
 import numpy as np
 
 from .._bifurcation.coefficients import CriticalTerms, Form
 from .._bifurcation.crossing import Crossing
+from .._continuation.arc import takes_batches
 from .._continuation.spectra import AnalysedPoint, Spectra
 from .._continuation.test_functions import RealPart
 from .._discretisation.point import Point
+from .._newton.evaluators import is_mostly_python
+from .._newton.newton import largest_batch
 from .._newton.problem import Family
 from .._newton.solution import Solution
 from .._numerics.arrays import to_host
+from .._numerics.batching import even_parts, map_on_host
 from .._numerics.compile import compiled
 from .._reporting.status import RESULTS
 from .._spectra.exponents import Exponents
@@ -34,7 +40,7 @@ _PHASES = np.arange(256) / 256
 
 def _critical(form: Form, crossing: Crossing, family: Family, point: Point) -> CriticalTerms:
     """Compute the terms of the normal form at a point, with its null vectors."""
-    return CriticalTerms.of(form, crossing, family.at(point.parameter_values), point)
+    return CriticalTerms.of(form, crossing, family.system, point, family.setting(point))
 
 
 _compiled_critical = compiled(_critical)
@@ -59,26 +65,60 @@ class CurveSpectra(Spectra):
     def between(self, before: AnalysedPoint, after: AnalysedPoint) -> Self:
         return dataclasses.replace(super().between(before, after), neighbours=(before, after))
 
-    def _point(self, solution: Solution, found: Exponents, subspace: int | None) -> AnalysedPoint:
-        """Rank the other exponents, and add the normal form unless one subspace alone is wanted."""
-        others = self._without_critical(solution, found, subspace)
-        point = super()._point(solution, others, subspace)
+    def __call__(self, solution: Solution, subspace: int | None = None) -> AnalysedPoint:
+        """Compute the other exponents, and the normal form unless one subspace alone is wanted."""
+        point = super().__call__(solution, subspace)
         return point if subspace is not None else self.with_terms(point)
+
+    def along(self, solutions: Sequence[Solution]) -> Iterator[AnalysedPoint]:
+        """Yield the other exponents and the normal forms, both in batches where that pays."""
+        points = super().along(solutions)
+        for _, group in itertools.groupby(points, self._terms_key):
+            run = list(group)
+            if len(run) == 1:
+                yield self.with_terms(run[0])
+                continue
+            compute = functools.partial(_critical, self.task.form, self.task.crossing, self._family)
+            for batch in even_parts(run, largest_batch(run[0].solution.point)):
+                terms = map_on_host(compute, [point.solution.point for point in batch])
+                yield from map(self._with, batch, terms)
+
+    def _terms_key(self, point: AnalysedPoint) -> Hashable:
+        """Return a key that only points whose normal forms can share a batch have in common."""
+        unknowns = point.solution.point
+        if takes_batches(self._family, unknowns) and not self._is_double(unknowns):
+            return unknowns.basis
+        return id(point)
+
+    def _point(self, solution: Solution, found: Exponents, subspace: int | None) -> AnalysedPoint:
+        """Rank the exponents other than the critical ones."""
+        return super()._point(solution, self._without_critical(solution, found, subspace), subspace)
+
+    @property
+    def _family(self) -> Family:
+        """The normal form's family has every edge, and no constraint."""
+        return dataclasses.replace(self.task.family, system=self.task.every_edge, constraint=None)
+
+    def _is_double(self, unknowns: Point) -> bool:
+        """Tell whether the critical exponent is double, so that the terms are infinite."""
+        return unknowns.parameter_values[0] in self.task.mirror_angles(unknowns)
 
     def with_terms(self, point: AnalysedPoint) -> AnalysedPoint:
         """Fill in the point's `critical`: the terms of its normal form, and its null vectors."""
-        task = self.task
         unknowns = point.solution.point
-        if unknowns.parameter_values[0] in task.mirror_angles(unknowns):
-            return point  # the exponent is double, and the terms are infinite
-        family = dataclasses.replace(task.family, system=task.every_edge, constraint=None)
-        # For a steady state Python's overhead would be all of the cost, unless its terms are
-        # such that one large program would take long to compile.
+        if self._is_double(unknowns):
+            return point
+        family = self._family
+        # One program for all of the terms would take long to compile, unless the delays are plain.
         compiles_quickly = family.system.layout.is_plain and not unknowns.frame.turns
-        compute = _compiled_critical if unknowns.is_steady and compiles_quickly else _critical
-        critical = to_host(compute(task.form, task.crossing, family, unknowns))
+        is_compiled = compiles_quickly and is_mostly_python(family, unknowns)
+        compute = _compiled_critical if is_compiled else _critical
+        critical = to_host(compute(self.task.form, self.task.crossing, family, unknowns))
+        return self._with(point, critical)
+
+    def _with(self, point: AnalysedPoint, critical: CriticalTerms) -> AnalysedPoint:
         point = point._replace(critical=critical)
-        return oriented(task, point, self.neighbours[0]) if self.neighbours else point
+        return oriented(self.task, point, self.neighbours[0]) if self.neighbours else point
 
     def _without_critical(
         self, solution: Solution, spectrum: Exponents, subspace: int | None

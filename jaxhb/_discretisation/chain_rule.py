@@ -229,9 +229,11 @@ def evaluate(
         ]
 
 
-def linearise(system: DelaySystem, point: Point) -> Variational:
+def linearise(
+    system: DelaySystem, point: Point, setting: ParameterSetting = AS_GIVEN
+) -> Variational:
     """Sample the variational equation about a point, by the chain rule wherever that `applies`."""
     if not applies(system, point):
-        return equations.linearise(system, point)
-    [evaluation] = evaluate(system, [point])
+        return equations.linearise(system.at_parameters(*setting), point)
+    [evaluation] = evaluate(system, [point], setting)
     return evaluation.variational

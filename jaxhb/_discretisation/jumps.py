@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._model.system import DelaySystem
+from .._model.system import AS_GIVEN, DelaySystem, ParameterSetting
 from .._numerics.arrays import NDArray
 from .._numerics.compile import compiled
 from .._numerics.derivatives import frozen
@@ -46,15 +46,17 @@ def lifted(system: DelaySystem, point: Point) -> Point:
     return point.of_nodes(system.symmetry.lifted(system.graph.nodes))
 
 
-def linearise_exactly(system: DelaySystem, point: Point) -> Variational:
+def linearise_exactly(
+    system: DelaySystem, point: Point, setting: ParameterSetting = AS_GIVEN
+) -> Variational:
     """Sample the variational equation, with any jumps in time of A and B kept from aliasing.
 
     The samples of a forced model's A and B are those of their truncated Fourier series, unless time
     is warped or the lags vary. The field `unseen` bounds what the samples miss.
     """
     if point.frame.cycles:
-        return _linearise_forced(system, point)
-    return linearise(system, point)
+        return _linearise_forced(system.at_parameters(*setting), point)
+    return linearise(system, point, setting)
 
 
 class _SplitCoefficient:

@@ -5,6 +5,7 @@ the monodromy operator work in time, and take Gauss rules on panels where k is s
 has a first axis for the nodes.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -38,10 +39,14 @@ _TRANSFORM_POINTS = _LEGENDRE_TERMS + 6  # of the Gauss rule for the transform o
 _MOST_RADIANS = 5.0  # in half a panel, up to which that rule suffices
 
 
+@functools.cache
 def gauss(points: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the nodes and the weights of the Gauss-Legendre rule on the unit interval."""
     nodes, weights = legendre.leggauss(points)
-    return (nodes + 1) / 2, weights / 2
+    rule = (nodes + 1) / 2, weights / 2
+    for array in rule:
+        array.flags.writeable = False  # every caller gets these same arrays
+    return rule
 
 
 class Density(Protocol):

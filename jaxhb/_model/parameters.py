@@ -131,9 +131,9 @@ class Parameter:
         elif is_traced(old, value):
             leaves[position] = jnp.asarray(old, float).at[self.index].set(value)
         else:
-            copy = np.array(old, float)
-            copy[self.index] = value
-            leaves[position] = copy
+            is_chosen = np.zeros(np.shape(old), bool)
+            is_chosen[self.index] = True
+            leaves[position] = np.where(is_chosen, value, backend(old).asarray(old, float))
         return jax.tree.unflatten(structure, leaves)
 
 

@@ -31,9 +31,10 @@ from .._model.system import DelaySystem
 from .._numerics.arrays import NDArray
 from .._numerics.jobs import Call, Job, Program, run_alone
 from .._reporting.status import RESULTS
+from .evaluators import solves_batches_on_host
 from .linear import is_dense
 from .memory import bytes_needed, check_size, finer_basis, next_basis
-from .newton import MAX_FACTORISATIONS, solves_batches_on_host
+from .newton import MAX_FACTORISATIONS
 from .problem import Family
 from .solution import Approximation, Solution
 from .step import Trial, step

@@ -8,6 +8,7 @@ F are the balance equations, g the conditions, X the samples and s the scalars o
 """
 
 import copy
+import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, Self
 
@@ -15,8 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._discretisation import chain_rule, equations
-from .._discretisation.basis import magnitude
+from .._discretisation import chain_rule, components, equations
+from .._discretisation.basis import Basis, magnitude
 from .._discretisation.delay_operator import SystemOnProfile
 from .._discretisation.point import Point
 from .._numerics import batching
@@ -24,6 +25,8 @@ from .._numerics.arrays import NDArray, Scalar, backend, is_true_for_any, to_hos
 from .._numerics.compile import compiled
 from .limits import Limits, breaks_declaration, with_least_lags
 from .problem import Family, Problem, violation
+
+LU_DOMINATES = 1000  # above so many unknowns, Python adds under a tenth to the time of a solve
 
 
 class Blocks(NamedTuple):
@@ -66,17 +69,34 @@ class Evaluator(Protocol):
 
 
 def evaluator_of(problem: Problem) -> Evaluator:
-    """Choose the chain rule wherever it applies, and otherwise autodiff.
-
-    A constrained steady state always takes autodiff. A curve of them has hundreds of solves so
-    small that Python would be all of their cost.
-    """
-    constraint = problem.family.constraint
+    """Choose the chain rule wherever it applies and is quick, and otherwise autodiff."""
+    family = problem.family
     start = problem.start
-    constraint_allows = constraint is None or (constraint.is_separate and not start.is_steady)
-    if constraint_allows and chain_rule.applies(problem.family.system, start):
-        return ChainRule(problem)
-    return Autodiff(problem)
+    constraint = family.constraint
+    if constraint and (not constraint.is_separate or is_mostly_python(family, start)):
+        return Autodiff(problem)
+    return ChainRule(problem) if chain_rule.applies(family.system, start) else Autodiff(problem)
+
+
+def is_mostly_python(family: Family, point: Point) -> bool:
+    """Tell whether Python would be all of the cost, in a curve of points like this one.
+
+    It would for steady states that cannot go in batches, since a curve has hundreds of them.
+    """
+    return point.is_steady and not solves_batches_on_host(family, point.basis)
+
+
+def solves_batches_on_host(family: Family, basis: Basis) -> bool:
+    """Tell whether Newton's method takes a batch of these problems in NumPy.
+
+    They must be small and have constant delays.
+    """
+    system = family.system
+    if family.constraint and not family.constraint.takes_batches:
+        return False
+    is_small = math.prod(system.shape) * basis.size <= LU_DOMINATES
+    is_plain = system.layout.is_plain and not components.applies(system)
+    return is_small and is_plain and chain_rule.takes_batches(system, basis)
 
 
 def _residual_rows(residual: NDArray, images: NDArray) -> NDArray:
@@ -140,7 +160,7 @@ class ChainRule:
         # Each part of g is its values and its rows, in the order of `Problem.scalar_equations`.
         parts = []
         if family.constraint:
-            parts.append(family.constraint.with_rows(family, point))
+            parts.append(family.constraint.with_rows(family, point, evaluation.variational))
         if point.frame.cycles:
             parts.append(_forced_period_equation(point, evaluation))
         parts.append((hyperplanes.offsets(vector), hyperplanes.normals))
@@ -184,7 +204,7 @@ class ChainRule:
     def violation(self, point: Point) -> NDArray:
         family = self.problem.family
         assert family.constraint
-        return family.constraint(family.at(point.parameter_values), point)
+        return family.constraint.on_host(family, point)
 
     def limits(self, point: Point, scale: NDArray) -> Limits:
         family = self.problem.family

@@ -8,12 +8,9 @@ takes a batch, and is one program for GMRES or under `jit`.
 import contextlib
 import dataclasses
 import functools
-import math
 
 import numpy as np
 
-from .._discretisation import chain_rule, components
-from .._discretisation.basis import Basis
 from .._discretisation.point import Point
 from .._numerics.arrays import Integer, backend, is_transformed, platform, to_host
 from .._numerics.compile import ahead, compiled
@@ -21,15 +18,14 @@ from .._numerics.one_thread import in_turn, one_blas_thread
 from .._reporting.status import RESULTS
 from . import sparse
 from .convergence import converge
-from .evaluators import Autodiff, evaluator_of
+from .evaluators import LU_DOMINATES, Autodiff, evaluator_of
 from .iteration import first_iterate, iterate
 from .linear import is_dense, rough_jacobian_of
-from .problem import Family, Problem
+from .problem import Problem
 from .solution import Solution
 
 MAX_FACTORISATIONS = 30  # of the Jacobian in one solve, unless the caller allows fewer
 MOSTLY_PYTHON = 400  # up to so many unknowns, a solve is mostly Python, and threads only contend
-_LU_DOMINATES = 1000  # above so many unknowns, Python adds under a tenth to the time of a solve
 _BATCH_ENTRIES = 2**23  # the matrices of a batch on the host may have so many entries in all
 _USUAL_ITERATIONS = 5  # in each of the loops of a solve
 _ROUGH_TARGET = 1e-3  # `rough_newton` stops at a correction of this size, relative to the scale
@@ -45,7 +41,7 @@ def newton(problem: Problem, max_factorisations: Integer = MAX_FACTORISATIONS) -
             return converge(sparse.SparseEvaluator(to_host(problem)), limit, sparse.Sparse)
 
     # An accelerator, if there is one, gets only the large matrices.
-    is_for_host = platform() == "cpu" or samples.size <= _LU_DOMINATES
+    is_for_host = platform() == "cpu" or samples.size <= LU_DOMINATES
     # GMRES is made of the model's own products, so it gains nothing from NumPy.
     if is_transformed(problem) or not is_dense(samples.shape) or not is_for_host:
         return to_host(_compiled_newton(problem, limit))
@@ -80,7 +76,7 @@ def _repays_compiling(problem: Problem) -> bool:
     """
     start = problem.start
     family = problem.family
-    if start.samples.size > _LU_DOMINATES or start.warp:
+    if start.samples.size > LU_DOMINATES or start.warp:
         return False
     if family.constraint:
         return start.is_steady
@@ -130,17 +126,6 @@ def rough_newton(problem: Problem, near: Solution) -> Solution | None:
         error=np.float64(np.inf),
         code=np.int64(RESULTS.too_few_harmonics),
     )
-
-
-def solves_batches_on_host(family: Family, basis: Basis) -> bool:
-    """Tell whether `newton` takes a batch of these problems in NumPy.
-
-    They must be small and have constant delays. The caller must see that time is not warped.
-    """
-    system = family.system
-    is_small = math.prod(system.shape) * basis.size <= _LU_DOMINATES
-    is_plain = system.layout.is_plain and not family.constraint and not components.applies(system)
-    return is_small and is_plain and chain_rule.takes_batches(system, basis)
 
 
 def largest_batch(like: Point) -> int:

@@ -20,7 +20,7 @@ from .._discretisation.basis import Basis
 from .._discretisation.delay_operator import SystemOnProfile
 from .._discretisation.point import Metric, Point
 from .._model.parameters import AuxiliaryUnknown, Variable
-from .._model.system import DelaySystem
+from .._model.system import DelaySystem, ParameterSetting
 from .._numerics.arrays import Flag, NDArray, Scalar, record
 from .._numerics.compile import compiled
 
@@ -46,14 +46,26 @@ class Constraint(Protocol):
 
     @property
     def is_separate(self) -> bool:
-        """A separate constraint has no unfolding term, and offers `with_rows` to the host."""
+        """A separate constraint has no unfolding term, and offers the two methods for the host."""
+
+    @property
+    def takes_batches(self) -> bool:
+        """A constraint takes batches if `near` and the two methods for the host do."""
 
     @property
     def is_oriented(self) -> bool:
         """A constraint is oriented if `near` keeps the signs of its equations and determinant."""
 
-    def with_rows(self, family: "Family", point: Point) -> tuple[NDArray, NDArray]:
-        """Return the values of the equations, and their derivatives in the flattened point."""
+    def on_host(self, family: "Family", point: Point) -> NDArray:
+        """Evaluate the equations on the host, at a point in any basis."""
+
+    def with_rows(
+        self, family: "Family", point: Point, equation: equations.Variational
+    ) -> tuple[NDArray, NDArray]:
+        """Return the values of the equations, and their derivatives in the flattened point.
+
+        `equation` is the variational equation about the point, which the caller has at hand.
+        """
 
 
 @record
@@ -84,6 +96,10 @@ class Family:
     def at(self, parameter_values: NDArray) -> DelaySystem:
         """Return the system with these values of the parameters."""
         return self.system.at_parameters(self.parameters, parameter_values)
+
+    def setting(self, point: Point) -> ParameterSetting:
+        """Return the values that a point, or each point of a batch, gives the parameters."""
+        return ParameterSetting(self.parameters, point.parameter_values)
 
     def alone(self) -> "Family":
         """Return the family without its constraint, for programs that do not depend on that."""

@@ -19,14 +19,14 @@ import jax
 import numpy as np
 
 from .arrays import Structure, flatten, is_staged, on_cpu, platform
-from .host_batch import count_of, row_by_row
+from .host_batch import Batch
 from .jax_internals import Jaxpr, Tracer, jaxprs_in_params
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
 # Leaves of these types are traced. The types that are quickest to test for come first.
-_ARRAY_TYPES = (np.ndarray, np.generic, jax.Array, jax.ShapeDtypeStruct)
+_ARRAY_TYPES = (np.ndarray, np.generic, Batch, jax.Array, jax.ShapeDtypeStruct)
 
 # Our programs are loops of many small operations. On the CPU these options halve the time to
 # compile them, and they run no slower. JAX accepts options only on an outermost `jit`.
@@ -236,9 +236,16 @@ class compiled(Generic[Arguments, Value]):
         functools.update_wrapper(self, function)
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
-        if count_of(args, kwargs):
-            return row_by_row(self, *args, **kwargs)
-        return self._call(*_split((args, kwargs)))
+        arrays, static = _split((args, kwargs))
+        batches = {index: array.rows for index, array in enumerate(arrays) if type(array) is Batch}
+        if not batches:
+            return self._call(arrays, static)
+        results = []
+        for rows in zip(*batches.values(), strict=True):
+            for index, row in zip(batches, rows, strict=True):
+                arrays[index] = row
+            results.append(self._call(arrays, static))
+        return jax.tree.map(lambda *leaves: Batch(np.array(leaves)), *results)
 
     def bind(self, *first: object) -> Callable[..., Value]:
         """Fix the first arguments, which are then flattened only once. The rest must be arrays."""

@@ -4,8 +4,8 @@ jaxlib splits such a batch over its thread pool and blocks a thread of that same
 done. With as many of these calls at once as there are cores, the process hangs. So under `vmap`
 each routine here loops over its matrices on a CPU, and takes them together on an accelerator.
 
-There are two LU factorisations. `LU` is for the real matrices of Newton's method, and takes several
-right sides and a `Batch`. `Factors` is for one real or complex matrix and one right side.
+There are two LU factorisations, and each takes a `Batch`. `LU` is for the real matrices of Newton's
+method, with several right sides. `Factors` is for a real or complex matrix and one right side.
 """
 
 import dataclasses
@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Inexact
 
-from .arrays import NDArray, backend
+from .arrays import NDArray, backend, is_true_for_any
 from .host_batch import Batch, Operand, count_of, row_by_row, rows_of
 from .schur import eig_by_qr
 
@@ -247,8 +247,20 @@ class Factors(NamedTuple):
     def of(cls, matrix: NDArray, *, overwrite: bool = False) -> "Factors":
         if backend(matrix) is jnp:
             return cls(*_staged_factors(matrix))
-        lu, pivots, _ = _lapack("getrf", matrix.dtype)(matrix, overwrite_a=overwrite)
+        getrf = _lapack("getrf", matrix.dtype)
+        if isinstance(matrix, Batch):
+            lus, pivots, _ = zip(*map(getrf, matrix.rows), strict=True)
+            by_columns = np.array([lu.T for lu in lus]).mT  # as LAPACK reads them
+            return cls(Batch(by_columns), Batch(np.array(pivots)))
+        lu, pivots, _ = getrf(matrix, overwrite_a=overwrite)
         return cls(lu, pivots)
+
+    def with_least_pivot(self, least: float) -> "Factors":
+        """Lift each pivot that is smaller than `least`, so that a singular matrix can be solved."""
+        is_tiny = abs(self.lu.diagonal()) < least
+        if backend(self.lu) is not jnp and not is_true_for_any(is_tiny.any()):
+            return self
+        return self._replace(lu=self.lu + 2 * least * is_tiny * np.eye(len(self.lu)))
 
     def solve(self, side: NDArray, *, adjoint: bool = False) -> NDArray:
         """Solve with the matrix or, if `adjoint` is true, with its conjugate transpose."""
@@ -258,10 +270,17 @@ class Factors(NamedTuple):
         side = side.astype(self.lu.dtype)
         if backend(self.lu) is jnp:
             return _STAGED_LU_SOLVES[adjoint]((self.lu, self.pivots), side)
-        from scipy.linalg import lu_solve
-
+        getrs = _lapack("getrs", self.lu.dtype)
         trans = _CONJUGATE_TRANSPOSE if adjoint else _NO_TRANSPOSE
-        return lu_solve(self, side, trans, check_finite=False)
+
+        def solve_one(lu: np.ndarray, pivots: np.ndarray, side: np.ndarray) -> np.ndarray:
+            solution, _ = getrs(lu, pivots, side, trans)
+            return solution
+
+        if not isinstance(self.lu, Batch):
+            return solve_one(self.lu, self.pivots, side)
+        by_point = (rows_of(array, len(self.lu.rows)) for array in (*self, side))
+        return Batch(np.array(list(map(solve_one, *by_point))))
 
     def sign(self) -> NDArray:
         """Return the sign of the determinant. The matrix must be real."""
@@ -277,7 +296,7 @@ def _determinant_sign(factors: NDArray, pivots: NDArray) -> NDArray:
     """Return 1 or -1. Each negative pivot flips the sign, and so does each exchange of rows."""
     is_negative = factors.diagonal() < 0
     is_exchanged = pivots != backend(pivots).arange(len(pivots))
-    flips = (is_negative ^ is_exchanged).sum()
+    flips = (is_negative != is_exchanged).sum()
     return 1.0 - 2 * (flips % 2)
 
 

@@ -183,6 +183,8 @@ class Batch:
     def conj(self) -> "Batch":
         return Batch(self.rows.conj())
 
+    conjugate = conj
+
     def clip(self, min: Operand = None, max: Operand = None) -> "Batch":
         return _elementwise(np.clip, self, min, max)
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._continuation.walk import Path, Waypoint, in_place
 from .._discretisation import chain_rule, resolution
 from .._discretisation.basis import Basis, Fourier
-from .._model.system import DelaySystem, ParameterSetting
+from .._model.system import DelaySystem
 from .._newton import memory
 from .._newton.adaptive import is_sparse
 from .._newton.hints import SizeHints
@@ -52,7 +52,7 @@ def measure(path: Path, solution: Approximation, sizes: Sizes) -> tuple[Row, Exp
     The row holds only if the exponents' code reports success.
     """
     alone = solution.alone()
-    setting = ParameterSetting(path.parameters, solution.point.parameter_values)
+    setting = path.setting(solution.point)
     request = _request(path, solution, _FIRST_CHECK_NEED)
     exponents = solve_exponents(path.system, alone, sizes, request, setting)
     exponents = as_roots(path.system, Refined(exponents, alone, sizes), path.tol, setting)

@@ -17,7 +17,7 @@ from .._continuation.walk import FACTORISATIONS, Path, Waypoint, checked_step
 from .._discretisation.basis import Constant
 from .._discretisation.equations import Variational
 from .._discretisation.point import Metric, Point
-from .._newton.newton import solves_batches_on_host
+from .._newton.evaluators import solves_batches_on_host
 from .._newton.step import Trial
 from .._numerics.arrays import Flag, NDArray, Scalar, is_staged, map_rows
 from .._numerics.batching import even_parts, joined, map_stacked, stacked_rows, taken

@@ -50,7 +50,7 @@ def test_a_matrix_that_is_singular_to_far_below_rounding_has_null_vectors():
     solution = SolverView(rest).solution
     crossing = Crossing.of(Exponent("fold", 0, 0j), solution, system.symmetry)
     beside_fold = solution.point.like(np.array([[[0], [0], [1e-175]]]))
-    vectors = CriticalMatrix(crossing, system, beside_fold).null_vectors()
+    vectors = CriticalMatrix.of(crossing, system, beside_fold).null_vectors()
     np.testing.assert_allclose(np.abs(vectors), [[0, 0, 1]] * 2, atol=1e-12)
 
 

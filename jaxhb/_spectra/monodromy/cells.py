@@ -50,12 +50,17 @@ class Scheme(NamedTuple):
     projection: NDArray  # (_SHIFT_TERMS, 2, from, to): Chebyshev coefficients in the shift
 
 
-def basis(points: int, where: float | NDArray, derivative: int = 0) -> np.ndarray:
-    """Evaluate the Lagrange polynomials of the Gauss points, in the shape (*where, points)."""
+@functools.cache
+def _legendre_series(points: int, derivative: int) -> np.ndarray:
+    """Expand a derivative of each Lagrange polynomial in Legendre's, as (degree, points)."""
     nodes, _ = gauss(points)
     series = np.linalg.inv(legendre.legvander(2 * nodes - 1, points - 1))
-    differentiated = legendre.legder(series, derivative, scl=2)
-    polynomials = legendre.legval(2 * np.asarray(where) - 1, differentiated)
+    return legendre.legder(series, derivative, scl=2)
+
+
+def basis(points: int, where: float | NDArray, derivative: int = 0) -> np.ndarray:
+    """Evaluate the Lagrange polynomials of the Gauss points, in the shape (*where, points)."""
+    polynomials = legendre.legval(2 * np.asarray(where) - 1, _legendre_series(points, derivative))
     return np.moveaxis(polynomials, 0, -1)
 
 
@@ -80,6 +85,7 @@ def _projected_harmonics(points: int, harmonics: int, cells: int) -> np.ndarray:
     return (exponentials * fine_weights) @ basis(points, fine_nodes) / weights
 
 
+@functools.cache
 def _projection_series(points: int) -> np.ndarray:
     """Expand the projection of a shifted function in Chebyshev polynomials of the shift.
 
