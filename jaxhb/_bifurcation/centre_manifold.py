@@ -19,12 +19,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._discretisation.characteristic import Characteristic
 from .._discretisation.equations import linearise
 from .._discretisation.point import Point
 from .._model import group
 from .._model.system import DelaySystem
 from .._numerics.arrays import NDArray, to_host
-from .._spectra.characteristic import Characteristic
 from .monomials import Monomials
 from .multilinear import series_of_rhs, series_of_signals
 

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._discretisation.basis import Basis
+from .._discretisation.characteristic import Characteristic
 from .._discretisation.equations import Variational
 from .._discretisation.jumps import linearise_exactly
 from .._discretisation.phase_conditions import trivial_directions
@@ -27,7 +28,6 @@ from .._newton.solution import Approximation
 from .._numerics.arrays import Integer, NDArray, Scalar, backend, record, static, to_host
 from .._numerics.dense import Factors
 from .._runtime.machine import check_memory
-from .._spectra.characteristic import Characteristic
 from .._spectra.determinant.values import matrix_bytes
 
 _TINY_PIVOT = 1e-20  # stands in for any smaller one, with which inverse iteration could overflow

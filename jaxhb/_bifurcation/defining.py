@@ -20,7 +20,8 @@ import numpy as np
 
 from .._discretisation.equations import Variational, residual
 from .._discretisation.jumps import linearise_exactly
-from .._discretisation.point import Metric, Point
+from .._discretisation.metric import Metric
+from .._discretisation.point import Point
 from .._model.parameters import Variable
 from .._model.system import DelaySystem
 from .._newton.evaluators import is_mostly_python

@@ -207,7 +207,7 @@ def _terms(place: LocatedBifurcation, symmetry: Symmetry, crossing: Crossing, fo
     if not start.is_steady:
         basis = Fourier.of(math.ceil(_MORE_HARMONICS * start.basis.harmonics))
         corrected = start + solution.correction.with_parameters({parameter.name: 0.0})
-        best, _ = critical_at(corrected.on(basis)).coefficients(form)
+        best, _ = critical_at(corrected.sized_as(basis)).coefficients(form)
 
     if form.order == 2:  # the sign is that of the eigenfunction, and so arbitrary
         as_found = abs(as_found)

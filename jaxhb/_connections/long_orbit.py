@@ -14,7 +14,8 @@ from .._bifurcation.crossing import CriticalMatrix, Crossing
 from .._bifurcation.defining import SingularityConstraint
 from .._continuation.bifurcation import ON_CIRCLE, Bifurcation
 from .._continuation.start import first_solution
-from .._discretisation.point import Metric, Point
+from .._discretisation.metric import Metric
+from .._discretisation.point import Point
 from .._newton.problem import Family
 from .._newton.solution import Solution
 from .._newton.step import Trial
@@ -84,7 +85,7 @@ class LongOrbit:
         self.period = float(orbit.period)
         self.scale = np.asarray(view.solution.scale)
         count = thresholds.oversampling * self.point.basis.size
-        self.times = self.period * np.asarray(self.point.phases_at(np.arange(count) / count))
+        self.times = self.period * np.asarray(self.point.basis.phases_at(np.arange(count) / count))
         whole_period = np.append(self.times, self.times[0] + self.period)
         steps = np.diff(self.states(whole_period), axis=0)
         self.speeds = np.abs(steps / self.scale).max(axis=(1, 2)) / np.diff(whole_period)

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from .._discretisation.basis import Basis
-from .._discretisation.point import Metric, Point
+from .._discretisation.metric import Metric
+from .._discretisation.point import Point
 from .._newton import adaptive
 from .._newton.evaluators import solves_batches_on_host
 from .._newton.newton import largest_batch
@@ -241,7 +242,7 @@ def take(family: Family, trial: Trial, basis: Basis) -> Solution:
 
 def takes_batches(family: Family, like: Point) -> bool:
     """Tell whether steps from points like this one can be solved together."""
-    return not like.warp and solves_batches_on_host(family, like.basis)
+    return solves_batches_on_host(family, like.basis)
 
 
 def take_together(family: Family, trials: Sequence[Trial]) -> list[Solution]:

@@ -7,7 +7,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._discretisation.point import Metric, Point
+from .._discretisation.metric import Metric
+from .._discretisation.point import Point
 from .._model.parameters import Parameter
 from .._model.reduction import as_system
 from .._newton import adaptive

@@ -15,7 +15,8 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from .._discretisation.equations import Variational
-from .._discretisation.point import Metric, Point
+from .._discretisation.metric import Metric
+from .._discretisation.point import Point
 from .._model.parameters import Parameter
 from .._model.reduction import as_system
 from .._model.system import DelaySystem

@@ -12,8 +12,8 @@ Source: Allgower and Georg, Introduction to Numerical Continuation Methods (2003
 
 import numpy as np
 
+from .._discretisation.metric import Metric
 from .._discretisation.phase_conditions import without_trivial_directions
-from .._discretisation.point import Metric
 from .._newton.problem import Family
 from .._newton.solution import Solution
 from .arc import COINCIDENT, Arc

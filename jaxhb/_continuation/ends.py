@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._discretisation import phase_conditions
-from .._discretisation.point import Metric, Point
+from .._discretisation.metric import Metric
+from .._discretisation.point import Point
 from .._newton.problem import Family
 from .._newton.solution import Solution
 from .._reporting.status import FAULTS_OF_THE_MODEL, RESULTS

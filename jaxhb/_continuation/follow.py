@@ -15,7 +15,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._discretisation.point import Metric
+from .._discretisation.metric import Metric
 from .._newton import adaptive
 from .._newton.problem import Family
 from .._newton.solution import Solution

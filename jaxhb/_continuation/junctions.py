@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from .._discretisation.metric import Metric
 from .._discretisation.phase_conditions import oscillation, vanishing_end
-from .._discretisation.point import Metric
 from .._newton.problem import Family
 from .._newton.solution import Solution
 from .._reporting.status import RESULTS

@@ -14,7 +14,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from .._discretisation.point import Metric
+from .._discretisation.metric import Metric
 from .._newton.solution import Solution
 from .._numerics.batching import grouped
 from .._reporting.status import RESULTS

@@ -15,8 +15,9 @@ import numpy as np
 from .._bifurcation.coefficients import repeats_after
 from .._bifurcation.crossing import Exponent
 from .._discretisation.basis import CANCELLATION, FEWEST_HARMONICS, Fourier, magnitude
+from .._discretisation.metric import Metric
 from .._discretisation.phase_conditions import in_turning_frame, without_trivial_directions
-from .._discretisation.point import Metric, Point
+from .._discretisation.point import Point
 from .._model import partitions
 from .._model.balanced import equal_rows, joined
 from .._model.checks import declared

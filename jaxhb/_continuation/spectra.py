@@ -15,7 +15,7 @@ import numpy as np
 from .._bifurcation.coefficients import CriticalTerms
 from .._discretisation import chain_rule, resolution
 from .._discretisation.basis import Basis
-from .._discretisation.point import Metric
+from .._discretisation.metric import Metric
 from .._model.system import DelaySystem
 from .._newton import memory
 from .._newton.evaluators import evaluator_of
@@ -155,9 +155,10 @@ class Spectra:
     def takes_batches(self, solution: Solution) -> bool:
         """Tell whether a batch pays, as it does for a small system that needs Arnoldi's method."""
         system = self.family.system
-        if solution.point.warp or choose_method(system, solution) is not Method.MONODROMY:
+        basis = solution.point.basis
+        if not basis.is_even or choose_method(system, solution) is not Method.MONODROMY:
             return False
-        return chain_rule.takes_batches(system.unreduced(), solution.point.basis)
+        return chain_rule.takes_batches(system.unreduced(), basis)
 
     def along(self, solutions: Sequence[Solution]) -> Iterator[AnalysedPoint]:
         """Yield the whole spectra of neighbouring solutions, in batches where that pays."""
@@ -247,13 +248,13 @@ class Spectra:
         self, system: DelaySystem, solution: Solution, subspace: int | None
     ) -> Exponents:
         """Run Arnoldi's method, and ask for more exponents until all the critical ones converge."""
-        unwarped = solution.unwarped(resolution.even_basis(solution.point))
+        even = solution.evenly(resolution.even_basis(solution.point))
         sizes = self._sizes(solution)
-        request = self._request(unwarped, self._first_checks(subspace))
+        request = self._request(even, self._first_checks(subspace))
         while True:
-            outcome = refined(system, unwarped, sizes, request)
+            outcome = refined(system, even, sizes, request)
             spectrum, solution_used, sizes_used = outcome
-            if solution_used is unwarped:
+            if solution_used is even:
                 sizes = sizes_used
             else:  # the mesh that was used belongs to a finer solution
                 sizes = dataclasses.replace(sizes_used, mesh=sizes.mesh)
@@ -267,7 +268,7 @@ class Spectra:
                 break
         # Sizes that failed are not kept, or they would grow without end, to no use.
         if spectrum.code == RESULTS.successful:
-            self.sizes[unwarped.point.basis] = sizes
+            self.sizes[even.point.basis] = sizes
             self.steps = spectrum.steps - _FEWER_STEPS
         return as_roots(system, outcome, self.family.tol)
 

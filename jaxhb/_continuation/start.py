@@ -20,7 +20,7 @@ def first_solution(family: Family, trial: Trial) -> Solution:
     trial = dataclasses.replace(trial, factorisations=_FIRST_FACTORISATIONS)
     profile_tol = adaptive.PROFILE_OF_PERIOD * family.tol
     guess = resolution.economical(family.system, trial.origin, trial.origin.basis, profile_tol)
-    trial = trial.onto(guess)
+    trial = trial.on(guess.basis)
     solution = take(family, trial, trial.origin.basis)
     accuracy = adaptive.Accuracy(family.tol, math.inf, MAX_HARMONICS)
     return run_alone(adaptive.refine(family, trial, solution, accuracy), family)

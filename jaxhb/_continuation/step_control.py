@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._discretisation.metric import Metric
 from .._discretisation.phase_conditions import phase_normals, trivial_directions
-from .._discretisation.point import Metric, Point
+from .._discretisation.point import Point
 from .._model.checks import check_count
 from .._newton.problem import Family
 from .._newton.solution import Solution

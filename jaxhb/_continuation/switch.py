@@ -4,7 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._discretisation.point import Metric, Point
+from .._discretisation.metric import Metric
+from .._discretisation.point import Point
 from .._model.parameters import Parameter
 from .._newton.problem import Family
 from .._newton.solution import Solution

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from .._discretisation import chain_rule, resolution
-from .._discretisation.point import Metric, Point
+from .._discretisation.metric import Metric
+from .._discretisation.point import Point
 from .._model.checks import check_interval, check_system, check_tolerance
 from .._model.parameters import Parameter
 from .._model.reduction import as_system

@@ -22,8 +22,9 @@ import numpy as np
 
 from .._discretisation import resolution
 from .._discretisation.basis import FEWEST_HARMONICS, Basis, Fourier
+from .._discretisation.metric import Metric
 from .._discretisation.phase_conditions import without_trivial_directions
-from .._discretisation.point import Metric, Point
+from .._discretisation.point import Point
 from .._newton import adaptive
 from .._newton.problem import Family
 from .._newton.solution import Solution
@@ -167,7 +168,7 @@ def _refined(path: Path, trial: Trial, here: Waypoint, tol: float) -> Job[Waypoi
     """Add harmonics to the solution of a trial until it meets `tol`. Keep it if that fails."""
     tol = min(tol, path.tuning.close)
     most_harmonics = path.fixed_basis.harmonics if path.fixed_basis else math.inf
-    accuracy = adaptive.Accuracy(tol, tol, most_harmonics, may_warp=not path.fixed_basis)
+    accuracy = adaptive.Accuracy(tol, tol, most_harmonics, keeps_even=bool(path.fixed_basis))
     finer = yield from adaptive.refine(path, trial, here, accuracy, checked_step)
     return finer if finer.found else here
 
@@ -177,7 +178,8 @@ def _economical_basis(path: Path, point: Point) -> Basis:
     if path.fixed_basis or point.basis.harmonics <= FEWEST_HARMONICS:
         return point.basis
     needed = point.harmonics_needed(min(path.tol, path.tuning.close) / 10)
-    return Fourier.of(min(point.basis.harmonics, Fourier.at_least(needed).harmonics))
+    fewer = Fourier.of(min(point.basis.harmonics, Fourier.at_least(needed).harmonics))
+    return point.basis.resized(fewer.size)
 
 
 def _steps(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._discretisation.point import Metric
+from .._discretisation.metric import Metric
 from .._reporting.status import RESULTS
 from .arc import COINCIDENT, FLAT_SLOPE
 from .locating import NoZero, ZeroSearch, approach_together

@@ -11,7 +11,8 @@ from .._continuation.arc import Arc, holding, local_metric
 from .._continuation.bifurcation import Bifurcation, table_note
 from .._continuation.ends import is_complete, status_lines
 from .._continuation.start import first_solution
-from .._discretisation.point import Metric, Point
+from .._discretisation.metric import Metric
+from .._discretisation.point import Point
 from .._numerics.arrays import Integer
 from .._reporting.status import RESULTS, Outcome, SolveError
 from .._reporting.tables import Table, Tabular

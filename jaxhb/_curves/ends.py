@@ -20,8 +20,9 @@ from .._continuation.arc import Arc, axis, holding, take
 from .._continuation.ends import End, EndDetector, Ending
 from .._continuation.junctions import towards_tip
 from .._continuation.step_control import first_bound
+from .._discretisation.metric import Metric
 from .._discretisation.phase_conditions import oscillation, vanishing_end
-from .._discretisation.point import Metric, Point
+from .._discretisation.point import Point
 from .._newton.error_estimate import PARAMETER_WEIGHT
 from .._newton.solution import Solution
 from .._numerics.arrays import Scalar

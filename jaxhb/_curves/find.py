@@ -21,7 +21,8 @@ from .._continuation.bifurcation import (
     in_mode_zero,
 )
 from .._continuation.start import first_solution
-from .._discretisation.point import Metric, Point
+from .._discretisation.metric import Metric
+from .._discretisation.point import Point
 from .._model.equations import Model
 from .._model.parameters import AuxiliaryUnknown, Homotopy, Parameter, Variable
 from .._model.reduction import as_system

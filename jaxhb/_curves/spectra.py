@@ -81,7 +81,7 @@ class CurveSpectra(Spectra):
             compute = functools.partial(_critical, self.task.form, self.task.crossing, self._family)
             for batch in even_parts(run, largest_batch(run[0].solution.point)):
                 terms = map_on_host(compute, [point.solution.point for point in batch])
-                yield from map(self._with, batch, terms)
+                yield from map(self._with_critical, batch, terms)
 
     def _terms_key(self, point: AnalysedPoint) -> Hashable:
         """Return a key that only points whose normal forms can share a batch have in common."""
@@ -114,9 +114,9 @@ class CurveSpectra(Spectra):
         is_compiled = compiles_quickly and is_mostly_python(family, unknowns)
         compute = _compiled_critical if is_compiled else _critical
         critical = to_host(compute(self.task.form, self.task.crossing, family, unknowns))
-        return self._with(point, critical)
+        return self._with_critical(point, critical)
 
-    def _with(self, point: AnalysedPoint, critical: CriticalTerms) -> AnalysedPoint:
+    def _with_critical(self, point: AnalysedPoint, critical: CriticalTerms) -> AnalysedPoint:
         point = point._replace(critical=critical)
         return oriented(self.task, point, self.neighbours[0]) if self.neighbours else point
 

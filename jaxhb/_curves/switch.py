@@ -35,7 +35,8 @@ from .._continuation.ends import End
 from .._continuation.new_branch import leave_orbit, leave_rest, new_branch
 from .._continuation.step_control import FIRST_STEP, StepLimits
 from .._continuation.verbs import prepare, survey
-from .._discretisation.point import Metric, Point
+from .._discretisation.metric import Metric
+from .._discretisation.point import Point
 from .._model.parameters import Parameter
 from .._newton.problem import violation
 from .._newton.solution import Solution

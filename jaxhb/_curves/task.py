@@ -31,7 +31,8 @@ from .._continuation.step_control import DEFAULT_LIMITS, StepLimits
 from .._continuation.survey import ContinuationTask
 from .._continuation.test_functions import Description
 from .._continuation.verbs import prepare
-from .._discretisation.point import Metric, Point
+from .._discretisation.metric import Metric
+from .._discretisation.point import Point
 from .._model.parameters import AuxiliaryUnknown, Parameter, Variable
 from .._model.symmetry import Symmetry
 from .._model.system import DelaySystem

@@ -13,8 +13,10 @@ them at the *breaks*, which are the phases at which a forced orbit is not smooth
 Start at `point.py`, `equations.py` and `chain_rule.py`.
 
 How a solution is held:
-    point.py             `Point`, which holds the unknowns, and the `Metric` for steps between them.
+    point.py             `Point`, which holds the unknowns.
+    metric.py            The `Metric` for steps between points.
     basis.py             The constant basis of a steady state, and the Fourier basis of an orbit.
+    warped.py            The bases whose samples a warp or a pinch has gathered.
     fourier.py           The transforms, derivatives and interpolation of equally spaced samples.
     frame.py             The forcing cycles, winding and rotation against which X is periodic.
     covers.py            Profiles that run round their orbit several times.
@@ -26,9 +28,11 @@ The equations and their derivatives:
     delay_operator.py    The delayed terms along a profile.
     phase_conditions.py  The conditions that fix a shift in time, or a turn along a symmetry.
     assembly.py          The dense matrix of a variational equation.
+    characteristic.py    Its operator Delta(lambda), which is singular at an exponent.
 
 Where the samples go:
     resolution.py        How many harmonics to use, and whether to warp time.
+    refinement.py        Which basis to try next, when a solution is not accurate enough.
     warp.py              `Warp`, which gathers samples where an orbit is fast.
     kinks.py             When to stop refining an orbit whose equations have a kink in the state.
 

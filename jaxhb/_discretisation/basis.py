@@ -2,6 +2,9 @@
 
 An orbit is x(t) = X(t / T), so its basis brings the unknown log T. A steady state has no time
 coordinate, and its basis brings none. Solvers ask the basis for whatever differs between the two.
+
+The samples are equally spaced in a *coordinate* s. In the *even* bases of this module, s is the
+phase t / T itself. `warped.py` has the bases in which it is not.
 """
 
 import abc
@@ -57,16 +60,97 @@ class Basis(abc.ABC):
     failure: ClassVar[RESULTS]  # the status if Newton's method does not converge
     inaccurate: ClassVar[RESULTS]  # the status if it converges, but the error exceeds the tolerance
 
+    # In an even basis a constant delay is one factor for each harmonic, and the derivative
+    # dominates the high harmonics. In any other, the past is interpolated.
+    is_even: ClassVar[bool] = True
+    has_breaks: ClassVar[bool] = False  # whether the samples follow the jumps of a forcing
+
     @property
     def harmonics(self) -> int:
         return (self.size - 1) // 2
 
+    # Other bases
+
+    def resized(self, size: int) -> "Basis":
+        """Return the basis with so many samples, in the same coordinate."""
+        return type(self)(size)
+
     def refinements(self) -> list["Basis"]:
-        """List the bases of standard size that are finer than this one, the smallest first."""
+        """List the even bases of standard size that are larger than this, the smallest first."""
         return []
 
+    @property
+    def even(self) -> "Basis":
+        """The even basis of the same size holds no arrays, and so can name a compiled program."""
+        return self
+
+    @property
+    def densest(self) -> "Basis":
+        """The densest basis is the even one whose samples are all as close as the closest here."""
+        return self
+
+    def shares_time(self, other: "Basis") -> bool:
+        """Tell whether another basis has the same coordinate, whatever its size."""
+        return other.is_even
+
+    # The coordinate
+
+    @property
+    def phases(self) -> NDArray:
+        """The phases are those at which the samples lie."""
+        return np.arange(self.size) / self.size
+
+    @property
+    def stretch(self) -> Scalar:
+        """The stretch is dphase / ds at each sample."""
+        return 1.0
+
+    @property
+    def can_move(self) -> bool:
+        """A basis can move if the parameters of its point shift the phases of its samples."""
+        return False
+
+    def coordinate(self, phases: NDArray) -> NDArray:
+        """Convert phases to s."""
+        return phases
+
+    def phases_at(self, coordinates: NDArray) -> NDArray:
+        """Convert values of s to phases."""
+        return coordinates
+
+    def density(self, phases: NDArray) -> Scalar:
+        """Return ds / dphase, the density of the samples, at these phases."""
+        return 1.0
+
+    def phases_in(self, source: "Basis") -> NDArray:
+        """Return the phases at which to read a profile of another basis, for the samples here."""
+        return self.phases
+
+    # Profiles
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """The frequencies are 2 pi i k, for the positive and negative k in an FFT's order."""
+        return fourier.signed_frequencies(self.size)
+
+    def amplitudes(self, samples: NDArray) -> NDArray:
+        """Return the complex amplitudes of a profile's harmonics in s, from the mean upwards."""
+        return fourier.coefficients(samples)
+
+    def advanced(self, samples: NDArray, distance: Scalar) -> NDArray:
+        """Return the samples of X(s + distance)."""
+        return fourier.advance(samples, distance)
+
+    def interpolate(self, samples: NDArray, phases: NDArray) -> NDArray:
+        """Interpolate a profile at many phases, whose axes come last in the result."""
+        return fourier.interpolate(samples, self.coordinate(phases))
+
+    def evaluate(self, samples: NDArray, phases: NDArray) -> NDArray:
+        """Sum a profile's series at some phases, whose axes come first in the result."""
+        return fourier.evaluate(samples, self.coordinate(phases))
+
     def resample(self, samples: NDArray) -> NDArray:
-        """Bring the samples of a profile from another basis into this one."""
+        """Bring the samples of a profile into this basis, from another that `shares_time`."""
         return fourier.resample(samples, self.size)
 
     def divide_by_frequency(self, samples: NDArray, damping: NDArray, above: "Basis") -> NDArray:
@@ -165,21 +249,26 @@ class Fourier(Basis):
     failure = RESULTS.newton_failed
     inaccurate = RESULTS.too_few_harmonics
 
-    @classmethod
-    def of(cls, harmonics: int) -> "Fourier":
-        """Make the basis with exactly so many harmonics."""
-        return cls(2 * harmonics + 1)
+    @staticmethod
+    def of(harmonics: int) -> "Fourier":
+        """Make the even basis with exactly so many harmonics."""
+        return Fourier(2 * harmonics + 1)
 
-    @classmethod
-    def at_least(cls, harmonics: float = 0) -> "Fourier":
-        """Make the smallest basis of standard size with so many harmonics, or else the largest."""
-        return cls.of(fourier.round_up(harmonics))
+    @staticmethod
+    def at_least(harmonics: float = 0) -> "Fourier":
+        """Make the smallest standard even basis with so many harmonics, or else the largest."""
+        return Fourier.of(fourier.round_up(harmonics))
+
+    @staticmethod
+    def holding(samples: NDArray) -> "Fourier":
+        """Return the even basis of these samples, which lie along the last axis."""
+        return Fourier(samples.shape[-1])
 
     def refinements(self) -> list[Basis]:
         return [Fourier.of(size) for size in fourier.HARMONICS if size > self.harmonics > 0]
 
     def doubled(self) -> Basis:
-        return Fourier(2 * self.size)
+        return self.resized(2 * self.size)
 
     def time_unit(self, scalars: NDArray) -> Scalar:
         return backend(scalars).exp(scalars[..., 0])

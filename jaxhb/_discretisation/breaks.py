@@ -5,17 +5,20 @@ again one delay later, two delays later and so on, each time in a higher derivat
 phases are its *breaks*. This module finds them, and builds the `Pinch` that resolves them.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
 
-from .._model.system import DelaySystem
-from .._numerics.arrays import NDArray, to_host
+from .._model.parameters import Variable
+from .._model.system import DelaySystem, ParameterSetting
+from .._numerics.arrays import NDArray, is_traced, to_host
 from .._numerics.compile import compiled
 from . import chain_rule
 from .forcing import OFFSET, SLOPE_STEP, SWITCH_MARGIN, forcing_signal, probes_of, switch_phases
 from .pinch import MOST_BREAKS, Pinch
 from .point import Point
+from .warped import Pinched
 
 _LEVELS = 4  # after so many delays the orbit is so smooth that a break is not worth its samples
 _ESSENTIAL_LEVELS = 2  # the first levels are taken as long as a pinch has room for their breaks
@@ -24,6 +27,8 @@ _LAG_SAMPLES = 4096  # the phases at which lags that vary are tabulated
 _SAME_PHASE = 1e-11  # breaks whose phases are nearer to each other than this are one
 _LEAST_JUMP = 1e-9  # a switch does nothing if the forcing signal jumps by no more than this
 _KINK_WEIGHT = 10  # a kink counts as a jump of its change in slope times so many `SLOPE_STEP`s
+_NUDGE = 1e-5  # a parameter is changed by this share, to see if it moves a switch
+_ROUNDING = 1e-14  # the rounding error of a switch's phase
 
 
 @compiled
@@ -124,3 +129,38 @@ def pinch_for(system: DelaySystem, point: Point) -> Pinch | None:
             break
         breaks = extended
     return Pinch.from_breaks(np.sort(breaks), anchors, sources)
+
+
+@compiled
+def _moved_pinch(
+    system: DelaySystem, setting: ParameterSetting, pinch: Pinch, cycles: int
+) -> Pinch:
+    return pinch.following(switch_phases(system.at_parameters(*setting), cycles))
+
+
+def at_own_parameters(system: DelaySystem, parameters: tuple[Variable, ...], point: Point) -> Point:
+    """Put a pinched point's breaks where its own values of the `parameters` put the switches.
+
+    The new pinch also records whether those parameters can move the switches at all. A point in
+    any other basis is returned itself.
+    """
+    basis = point.basis
+    if not isinstance(basis, Pinched):
+        return point
+    fixed = dataclasses.replace(basis.warp, can_move=False)
+
+    def pinch_at(parameter_values: NDArray) -> Pinch:
+        setting = ParameterSetting(parameters, parameter_values)
+        return to_host(_moved_pinch(system, setting, fixed, point.frame.cycles))
+
+    parameter_values = point.parameter_values
+    pinch = pinch_at(parameter_values)
+    can_move = bool(point.parameters)
+    if can_move and not is_traced(pinch):
+        # Each parameter is nudged by a different share, so that their effects do not cancel.
+        divisors = np.sqrt(1 + np.arange(len(parameter_values)))
+        nudges = _NUDGE * (1 + np.abs(parameter_values)) / divisors
+        shifts = pinch_at(parameter_values + nudges).anchors - pinch.anchors
+        can_move = bool(np.abs(shifts).max() > _ROUNDING)
+    pinch = dataclasses.replace(pinch, can_move=can_move)
+    return dataclasses.replace(point, basis=Pinched(size=basis.size, warp=pinch))

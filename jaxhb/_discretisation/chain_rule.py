@@ -12,6 +12,7 @@ JAX function, for transformed calls. Autodiff of that function is the test of th
 
 import functools
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -132,8 +133,9 @@ class Evaluation:
         point = self.point
         delays = self.delays
         period = point.time_unit
-        if point.warp:
-            slopes = slopes * point.warp.density(delays.phases_read(self.lags))[:, None]
+        if not point.basis.is_even:
+            density = point.basis.density(delays.phases_read(self.lags))
+            slopes = slopes * cast(NDArray, density)[:, None]
         if point.frame.winding:
             # Winding adds a ramp to a delayed angle, and a constant to its delayed derivative.
             gains = delays.graph.gather(point.frame.gains)

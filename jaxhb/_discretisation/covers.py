@@ -16,7 +16,7 @@ def hidden_cover(point: Point, scale: NDArray) -> int:
     A warp hides the cover from the harmonics, in which `Basis.cover` looks for it. The result is 1
     for a profile that is traversed once, and for any that has no warp.
     """
-    if not point.warp:
+    if point.basis.is_even:
         return 1
     later = point.at(point.phases + 1 / _COVERS[:, None])  # (nodes, dim, covers, samples)
     differences = (later - point.samples[:, :, None]) / scale[:, None, None]
@@ -31,7 +31,7 @@ def traversed_once(point: Point, period: Scalar, cover: int) -> Point:
 
     The result has equally spaced samples.
     """
-    basis = point.densest_basis
-    amplitudes = fourier.coefficients(point.warped(None, basis).samples)
+    basis = point.basis.densest
+    amplitudes = fourier.coefficients(point.on(basis).samples)
     once = fourier.synthesise(amplitudes[..., ::cover], basis.size)
     return Point.orbit(once, period / cover).framed_as(point, 1 / cover)

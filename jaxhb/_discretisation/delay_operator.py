@@ -22,8 +22,8 @@ from .._model.terms import Graph
 from .._numerics.arrays import NDArray, Scalar, Tree, backend
 from . import fourier
 from .forcing import switch_phases
-from .pinch import Pinch
 from .point import Point
+from .warped import Pinched
 
 
 def advanced(graph: Graph, symbols: NDArray, frequencies: NDArray) -> NDArray:
@@ -46,9 +46,10 @@ def with_period(point: Point, forcing_period: Scalar) -> Point:
 
 def _with_switches(point: Point, system: DelaySystem) -> Point:
     """Move an orbit's `Pinch`, so that its samples gather where this system's forcing jumps."""
-    assert isinstance(point.warp, Pinch)
-    switches = switch_phases(system, point.frame.cycles)
-    return dataclasses.replace(point, warp=point.warp.following(switches))
+    basis = point.basis
+    assert isinstance(basis, Pinched)
+    pinch = basis.warp.following(switch_phases(system, point.frame.cycles))
+    return dataclasses.replace(point, basis=Pinched(size=basis.size, warp=pinch))
 
 
 def _unchanged(terms: NDArray) -> NDArray:
@@ -83,7 +84,7 @@ class DelayOperator:
     @property
     def interpolates(self) -> bool:
         """The operator interpolates if a delay is no longer one factor for each harmonic."""
-        return bool(self.point.warp or self.lags_vary or self.probes is not None)
+        return self.lags_vary or self.probes is not None or not self.point.basis.is_even
 
     def _phase_shifts(self, lags: NDArray) -> NDArray:
         """Return the phase by which each term reads ahead: its advance, less its lag over T."""
@@ -96,7 +97,7 @@ class DelayOperator:
 
     def coordinates_read(self, lags: NDArray) -> NDArray:
         """Return `phases_read` in the coordinate in which the samples are equally spaced."""
-        return self.point.coordinate(self.phases_read(lags))
+        return self.point.basis.coordinate(self.phases_read(lags))
 
     def symbols(self, frequencies: np.ndarray) -> NDArray:
         """Return each term's factor on each harmonic, as (terms, 1, harmonics), for constant lags.

@@ -25,6 +25,7 @@ from .._numerics.arrays import NDArray, Scalar, backend, record
 from .._numerics.compile import compiled
 from . import fourier
 from .algebraic import solved_for_rates
+from .basis import Fourier
 from .delay_operator import SystemOnProfile, advanced
 from .point import Point
 
@@ -73,6 +74,11 @@ class Variational:
     generator: NDArray | None = None  # the generator of the symmetry, if the frame turns
     # For a forced model, the mean over a period of what the samples of A and B miss.
     unseen: NDArray | None = None  # (dim, dim, 1)
+
+    @property
+    def basis(self) -> Fourier:
+        """The basis is that of A and B, as functions of the coordinate of their samples."""
+        return Fourier.holding(self.instant)
 
     def symbols(self, frequencies: np.ndarray, exponent: complex | NDArray = 0.0) -> NDArray:
         """Return the factor by which each term multiplies each harmonic, as (terms, harmonics).

@@ -166,7 +166,7 @@ def _linearise_forced(system: DelaySystem, point: Point) -> Variational:
         equation = dataclasses.replace(equation, instant=sampled.instant, delayed=sampled.delayed)
 
     probed = _coefficients(on_profile.at(probes.phases))
-    places = point.coordinate(probes.phases)
+    places = point.basis.coordinate(probes.phases)
     missed_instant = _missed_area(sampled.instant, probed.instant, probes, places, split_instant)
     missed_delayed = _missed_area(sampled.delayed, probed.delayed, probes, places, split_delayed)
     if system.layout.depth:  # a lag that errs by a time scale spoils all of its term

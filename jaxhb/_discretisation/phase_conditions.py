@@ -19,7 +19,8 @@ from .._numerics.compile import compiled
 from . import fourier
 from .basis import CANCELLATION, magnitude
 from .equations import linearise, spectral_radius
-from .point import Metric, Point
+from .metric import Metric
+from .point import Point
 
 _COLLAPSED = 1e-6  # a trivial direction has vanished at this share of its size in the guess
 _FLAT = 1e-11  # a range below this share of a component's magnitude is rounding error
@@ -110,7 +111,7 @@ def has_collapsed(point: Point, guess: Point) -> Flag:
 class _Alignment:
     """An alignment moves points along their trivial directions, as near to a target as they get.
 
-    The points and the target must have the same basis, and no warp.
+    The points and the target must have the same even basis.
     """
 
     def __init__(self, target: Point, metric: Metric, is_angle: np.ndarray) -> None:
@@ -174,9 +175,9 @@ def in_phase(point: Point, other: Point, metric: Metric, is_angle: np.ndarray) -
     The copies differ by a phase shift, by a turn along the group, and by multiples of 2 pi in the
     components that `is_angle` marks.
     """
-    basis = max(point.densest_basis, other.densest_basis, key=lambda basis: basis.size)
-    point = point.warped(None, basis)
-    alignment = _Alignment(other.warped(None, basis), metric, is_angle)
+    basis = max(point.basis.densest, other.basis.densest, key=lambda basis: basis.size)
+    point = point.on(basis)
+    alignment = _Alignment(other.on(basis), metric, is_angle)
     if point.frame.cycles:  # a forced orbit can be shifted only by whole forcing periods
         return alignment.best_of_shifts(point, point.frame.cycles).onto(other)
     if point.is_steady:

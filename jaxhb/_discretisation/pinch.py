@@ -149,10 +149,6 @@ class Pinch:
         _, index, shares = locate(self.knots, np.arange(count) / count)
         return self._stretch_within(index, shares)
 
-    def for_size(self, count: int) -> "Pinch":
-        """Return the pinch itself. Unlike a `Warp`, it keeps nothing that depends on the count."""
-        return self
-
     def phases_in(self, other: "Pinch", phases: NDArray) -> NDArray:
         """Move each phase to the same relative place between the switches of another pinch.
 

@@ -1,12 +1,11 @@
-"""The unknowns of every problem, and the inner product in which steps between them are measured.
+"""The unknowns of every problem: a profile in some basis, and a few scalars.
 
 An orbit is x(t) = X(t / T). X is its *profile*, and t / T is the *phase*, which gains one in a
-period. The samples of X are equally spaced in a *coordinate* s, which is the phase itself unless a
-*warp* gathers them where the orbit is hard to resolve. A steady state is a profile with one sample.
+period. X is held as samples, and its `Basis` says at which phases those lie. A steady state is a
+profile with one sample.
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Mapping, Sequence
 
@@ -17,10 +16,6 @@ from .._numerics.arrays import NDArray, Scalar, backend, record, static
 from . import fourier
 from .basis import Basis, Constant, Fourier
 from .frame import Frame
-from .pinch import Pinch
-from .warp import Warp, same_warp
-
-_ones = functools.cache(np.ones)  # the arrays are shared, so nothing may write to them
 
 
 @record
@@ -36,9 +31,8 @@ class Point:
 
     samples: NDArray  # (nodes, dim, basis.size)
     scalars: NDArray
-    basis: Basis = static()
+    basis: Basis
     parameters: tuple[str, ...] = static(default=())
-    warp: Warp | Pinch | None = None  # None if the samples are equally spaced in time
     frame: Frame = Frame()
 
     __array_ufunc__ = None  # so that a NumPy number times a Point is a Point
@@ -62,17 +56,12 @@ class Point:
         return isinstance(self.basis, Constant)
 
     @property
-    def is_pinched(self) -> bool:
-        """A point is pinched if its warp is a `Pinch`, as for a forcing that jumps."""
-        return isinstance(self.warp, Pinch)
-
-    @property
     def has_moving_breaks(self) -> bool:
-        """A pinch has moving breaks if the point's parameters may move the jumps of the forcing.
+        """A point has moving breaks if its parameters may move the jumps of the forcing.
 
         The breaks are the phases at which the orbit is not smooth, and where the samples gather.
         """
-        return bool(self.parameters) and isinstance(self.warp, Pinch) and self.warp.can_move
+        return bool(self.parameters) and self.basis.can_move
 
     @property
     def has_free_phase(self) -> bool:
@@ -159,29 +148,16 @@ class Point:
     @property
     def phases(self) -> NDArray:
         """The phases are those at which the samples lie."""
-        size = self.basis.size
-        return self.warp.phases(size) if self.warp else np.arange(size) / size
+        return self.basis.phases
 
     @property
     def stretch(self) -> Scalar:
-        """The stretch is dphase / ds at each sample."""
-        return self.warp.stretch(self.basis.size) if self.warp else 1.0
-
-    def coordinate(self, phases: NDArray) -> NDArray:
-        """Convert phases to the coordinate s, in which the samples are equally spaced."""
-        return self.warp.coordinate(phases) if self.warp else phases
-
-    def phases_at(self, coordinates: NDArray) -> NDArray:
-        """Convert values of the coordinate s to phases."""
-        return self.warp.phases_at(coordinates) if self.warp else coordinates
-
-    def stretch_at(self, phases: NDArray) -> Scalar:
-        """Return dphase / ds at these phases."""
-        return 1 / self.warp.density(phases) if self.warp else 1.0
+        """The stretch is dphase / ds at each sample, where s is the coordinate of the basis."""
+        return self.basis.stretch
 
     def at(self, phases: NDArray) -> NDArray:
         """Interpolate the profile at these phases, whose axes come last in the result."""
-        return fourier.interpolate(self.samples, self.coordinate(phases))
+        return self.basis.interpolate(self.samples, phases)
 
     @property
     def states(self) -> NDArray:
@@ -213,18 +189,18 @@ class Point:
         return backend(generator).abs(generator[:-1, :-1]) @ extent / group.speed_of(generator)
 
     def advanced(self, phase: Scalar) -> "Point":
-        """Shift the solution to X(. + phase). The point must have no warp."""
-        samples = fourier.advance(self.samples, phase) + self.frame.gains * phase
+        """Shift the solution to X(. + phase). The basis must be even."""
+        samples = self.basis.advanced(self.samples, phase) + self.frame.gains * phase
         return self.like(samples, self.scalars)
 
     def peak_phases(self, rows: NDArray) -> NDArray:
         """Find the phase at which each row is greatest. The rows are sampled as this point is."""
-        return self.phases_at(fourier.peak_phase(rows))
+        return self.basis.phases_at(fourier.peak_phase(rows))
 
     @property
     def harmonic_sizes(self) -> NDArray:
         """The harmonic sizes are the moduli of the profile's amplitudes, from the mean upwards."""
-        return np.abs(fourier.coefficients(self.samples))
+        return np.abs(self.basis.amplitudes(self.samples))
 
     def harmonics_needed(self, accuracy: float) -> int:
         """Count the harmonics that hold every component to this share of its range."""
@@ -236,55 +212,42 @@ class Point:
         """The odd harmonics are the part of the samples that changes sign after half a period."""
         return (self.samples - self.at(self.phases + 0.5)) / 2
 
-    # Changes of basis and of warp
-
-    @property
-    def densest_basis(self) -> Basis:
-        """The densest basis needs no warp to put all its samples as close as the closest here."""
-        if not self.warp:
-            return self.basis
-        if self.is_pinched:  # the closest samples all but coincide, so take the largest basis
-            return Fourier.at_least(math.inf)
-        return Fourier.of(math.ceil(self.basis.harmonics / np.min(self.stretch)))
+    # Changes of basis
 
     def on(self, basis: Basis) -> "Point":
-        """Resample the profile in another basis, keeping any warp."""
-        if basis == self.basis:
+        """Resample the same function of time in another basis."""
+        if basis is self.basis or basis == self.basis:
             return self
-        samples = fourier.resample(self.samples, basis.size)
-        warp = self.warp.for_size(basis.size) if self.warp else None
-        return dataclasses.replace(self, samples=samples, basis=basis, warp=warp)
+        if basis.shares_time(self.basis):
+            samples = basis.resample(self.samples)
+        else:
+            samples = self.at(basis.phases_in(self.basis))
+        return dataclasses.replace(self, samples=samples, basis=basis)
 
-    def warped(self, warp: Warp | Pinch | None, basis: Basis) -> "Point":
-        """Resample the same function of time in this basis, with another warp or with none.
-
-        Between two pinches with the same switches, time is counted from switch to switch.
-        """
-        if same_warp(warp, self.warp):
-            return self.on(basis)
-        if warp:
-            warp = warp.for_size(basis.size)
-        phases = warp.phases(basis.size) if warp else np.arange(basis.size) / basis.size
-        if isinstance(warp, Pinch) and isinstance(self.warp, Pinch):
-            phases = warp.phases_in(self.warp, phases)
-        return dataclasses.replace(self, samples=self.at(phases), basis=basis, warp=warp)
+    def sized_as(self, basis: Basis) -> "Point":
+        """Resample the profile with as many samples as a basis has, in its own coordinate."""
+        return self.on(self.basis.resized(basis.size))
 
     def onto(self, other: "Point") -> "Point":
-        """Resample the profile with the basis and the warp of `other`."""
-        return self.warped(other.warp, other.basis)
+        """Resample the profile in the basis of `other`."""
+        return self.on(other.basis)
 
     def in_common_basis(self, other: "Point") -> tuple["Point", "Point"]:
         """Resample this point and `other` alike, so that their samples can be compared.
 
-        Both get the first warp that there is, and the finer of their bases. If just one of them is
-        warped, its basis is taken.
+        Two even bases give the finer. Otherwise the first that is not even gives the coordinate,
+        and only those that are not even give the size.
         """
-        warp = self.warp or other.warp
-        if not warp and self.basis.size == other.basis.size:
-            return self, other
-        bases = [point.basis for point in (self, other) if point.warp or not warp]
-        basis = max(bases, key=lambda basis: basis.size)
-        return self.warped(warp, basis), other.warped(warp, basis)
+        first = self.basis
+        second = other.basis
+        if first.is_even != second.is_even:
+            common = second if first.is_even else first
+        elif first.size == second.size:
+            return self, (other if first.is_even else other.on(first))
+        else:
+            finer = first if first.size > second.size else second
+            common = finer if first.is_even else first.resized(finer.size)
+        return self.on(common), other.on(common)
 
     # Points as vectors
 
@@ -296,7 +259,6 @@ class Point:
             scalars=scalars,
             basis=self.basis,
             parameters=self.parameters,
-            warp=self.warp,
             frame=self.frame,
         )
 
@@ -314,7 +276,7 @@ class Point:
         return self.like(samples, vector[..., sample_count:])
 
     def stack(self, rows: Sequence["Point"]) -> "Point":
-        """Stack these points along a first axis, with the basis and the warp of this one."""
+        """Stack these points along a first axis, in the basis of this one."""
         vectors = [row.onto(self).flatten() for row in rows]
         size = self.samples.size + self.scalars.size
         return self.unflatten(backend(*vectors).asarray(vectors).reshape(len(rows), size))
@@ -337,52 +299,3 @@ class Point:
 
     def __rmul__(self, factor: Scalar) -> "Point":
         return self.like(factor * self.samples, factor * self.scalars)
-
-
-@record
-class Metric:
-    """A metric measures steps between points, in a way that does not depend on the model's units.
-
-    The square of a step's norm is the sum of (sample / scale)^2 over the components, averaged over
-    the nodes and the samples, plus the sum of (scalar / unit)^2 over the scalars.
-    """
-
-    scale: NDArray  # (dim,): the size of each component
-    unit: Scalar = 1.0  # the unit of all the parameters, or one for each
-
-    def units(self, point: Point) -> NDArray:
-        """Return the unit of each of a point's scalars. The unit of log T is 1."""
-        of_parameters = self.unit * _ones(len(point.parameters))
-        of_frame = [] if point.frame.unit is None else [point.frame.unit * _ones(1)]
-        of_basis = _ones(len(point.basis.scalars))
-        return backend(of_parameters, *of_frame).concatenate([of_basis, *of_frame, of_parameters])
-
-    def covector(self, step: Point) -> Point:
-        """Return the c for which `inner(step, other)` is the plain dot product of c and `other`."""
-        nodes, _, size = step.samples.shape
-        divisors = self.scale[:, None] ** 2 * (nodes * size)
-        return step.like(step.samples / divisors, step.scalars / self.units(step) ** 2)
-
-    def inner(self, first: Point, second: Point) -> Scalar:
-        """Return the inner product of two steps, which may have different bases."""
-        first, second = first.in_common_basis(second)
-        nodes, _, size = first.samples.shape
-        products = first.samples * second.samples / self.scale[:, None] ** 2
-        of_profiles = products.sum() / (nodes * size)
-        of_scalars = first.scalars @ (second.scalars / self.units(first) ** 2)
-        return of_profiles + of_scalars
-
-    def norm(self, step: Point) -> Scalar:
-        return self.inner(step, step) ** 0.5
-
-    def direction(self, step: Point) -> Point:
-        """Scale a step to unit length."""
-        return 1 / self.norm(step) * step
-
-    def cosine(self, first: Point, second: Point) -> Scalar:
-        """Return the cosine of the angle between two steps."""
-        return self.inner(first, second) / (self.norm(first) * self.norm(second))
-
-    def orthogonalise(self, step: Point, other: Point) -> Point:
-        """Remove from a step its component along `other`."""
-        return step - self.inner(step, other) / self.inner(other, other) * other

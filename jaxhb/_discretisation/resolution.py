@@ -21,6 +21,7 @@ from .forcing import forcing_signal
 from .frame import Frame
 from .point import Point
 from .warp import warps_for
+from .warped import Warped
 
 RESOLVING = 0.1  # a larger error says nothing yet about the rate of decay
 VISIBLE = 1e-3  # harmonics above this share of the range stand out of the noise in a guess
@@ -63,9 +64,9 @@ def basis_for(guess: Point, profile_error: float) -> Fourier:
 def coarsened(point: Point, profile_error: float) -> Point:
     """Put a solved profile in the smallest basis of standard size that holds it so well."""
     enough = basis_for(point, profile_error).harmonics
-    if point.warp:  # a small, sharp corner does not show in the large harmonics
+    if not point.basis.is_even:  # a small, sharp corner does not show in the large harmonics
         enough = max(enough, point.harmonics_needed(profile_error))
-    return point.on(Fourier.at_least(min(enough, point.basis.harmonics)))
+    return point.sized_as(Fourier.at_least(min(enough, point.basis.harmonics)))
 
 
 def can_warp(system: DelaySystem, basis: Basis) -> bool:
@@ -114,7 +115,7 @@ def pinched(system: DelaySystem, guess: Point, least: float = 0) -> Point | None
     for per_break in _HARMONICS_PER_BREAK:
         basis = Fourier.at_least(max(least, per_break * pinch.intervals))
         if can_warp(system, basis):
-            return guess.warped(pinch, basis)
+            return guess.on(Warped.by(pinch, basis.size))
     return None
 
 
@@ -146,7 +147,7 @@ def best_warped(
     count = 2 * guess.basis.size
     if has_sharp_forcing:
         count = max(count, _FORCING_SAMPLES)
-    fine = with_forcing(guess.on(Fourier(count)))
+    fine = with_forcing(guess.sized_as(Fourier(count)))
     state_ranges = guess.extent + CANCELLATION * magnitude(guess.samples)
     forcing_range = np.ptp(fine.samples[0, len(state_ranges) :], axis=-1)  # empty if not appended
     ranges = np.append(state_ranges, forcing_range)
@@ -155,21 +156,21 @@ def best_warped(
 
     # The best candidate is the one that leaves the least in the last harmonics of the basis.
     trial_basis = Fourier.at_least(max(_PLAIN_HARMONICS, _TRIAL_GROWTH * least))
-    trials = [with_forcing(guess.warped(warp, trial_basis)) for warp in warps]
+    trials = [with_forcing(guess.on(Warped.by(warp, trial_basis.size))) for warp in warps]
     needed = min(_harmonics_for(trial, profile_error) for trial in trials)
     basis = Fourier.at_least(max(needed, least))
     harmonics = min(basis.harmonics, trial_basis.harmonics)
     best = min(trials, key=lambda trial: _tail_size(trial, harmonics, units))
-    return guess.warped(best.warp, basis) if can_warp(system, basis) else None
+    return guess.on(best.basis.resized(basis.size)) if can_warp(system, basis) else None
 
 
 def economical(system: DelaySystem, guess: Point, basis: Basis, profile_error: float) -> Point:
-    """Put a guess in this basis, or warp it if the basis is dear and a warp saves much of it."""
-    if not guess.warp and basis.harmonics > _PLAIN_HARMONICS:
+    """Give a guess the size of this basis, or warp it if that is dear and a warp saves much."""
+    if guess.basis.is_even and basis.harmonics > _PLAIN_HARMONICS:
         warped = best_warped(system, guess, profile_error)
         if warped and _WARP_GAIN * warped.basis.harmonics <= basis.harmonics:
             return warped
-    return guess.on(basis)
+    return guess.sized_as(basis)
 
 
 def for_first_solve(system: DelaySystem, guess: Point, basis: Basis, profile_error: float) -> Point:
@@ -178,23 +179,33 @@ def for_first_solve(system: DelaySystem, guess: Point, basis: Basis, profile_err
     A guess that looks rough is pinched at this system's breaks, if it has any. Otherwise the choice
     is left to `economical`.
     """
-    is_rough = guess.warp is not None or basis.harmonics > _PLAIN_HARMONICS
+    is_rough = not guess.basis.is_even or basis.harmonics > _PLAIN_HARMONICS
     if is_rough:
-        least = basis.harmonics if guess.is_pinched else 0
+        least = basis.harmonics if guess.basis.has_breaks else 0
         pinched_guess = pinched(system, guess, least)
         if pinched_guess is not None:
             return pinched_guess
-    if guess.is_pinched:  # its breaks are those of another model
-        guess = guess.warped(None, even_basis(guess))
+    if guess.basis.has_breaks:  # its breaks are those of another model
+        guess = guess.on(even_basis(guess))
         basis = basis_for(guess, profile_error)
     return economical(system, guess, basis, profile_error)
 
 
+def for_second_try(system: DelaySystem, guess: Point) -> Point | None:
+    """Pinch a guess from which Newton's method has failed, if that is possible and new."""
+    return None if guess.basis.has_breaks else pinched(system, guess)
+
+
+def can_hold(system: DelaySystem, basis: Basis) -> bool:
+    """Tell whether a system's orbit may be held in a basis. Only a warp limits that."""
+    return basis.is_even or can_warp(system, basis)
+
+
 def even_basis(point: Point) -> Basis:
     """Choose a basis in which equally spaced samples show this profile, or else the largest."""
-    if not point.warp:
+    if point.basis.is_even:
         return point.basis
-    # Equally spaced samples need not be as close as a warp's closest, so `densest_basis` is only a
-    # generous bound.
-    even = point.warped(None, Fourier.at_least(point.densest_basis.harmonics))
+    # Equally spaced samples need not be as close as a warp's closest, so the densest basis is only
+    # a generous bound.
+    even = point.on(Fourier.at_least(point.basis.densest.harmonics))
     return Fourier.at_least(even.harmonics_needed(_EVEN_ACCURACY))

@@ -108,8 +108,8 @@ class Warp:
         return dataclasses.replace(self, nodes=self.phases(count))
 
 
-def same_warp(first: Warp | Pinch | None, second: Warp | Pinch | None) -> bool:
-    """Tell whether two warps, either of which may be absent, are the same change of time."""
+def same_warp(first: Warp | Pinch, second: Warp | Pinch) -> bool:
+    """Tell whether two warps or pinches are the same change of time."""
     if first is second:
         return True
     if type(first) is not type(second):

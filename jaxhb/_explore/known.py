@@ -11,8 +11,8 @@ import numpy as np
 from .._continuation.bifurcation import Bifurcation
 from .._continuation.branch import Branch
 from .._curves.curve import Curve, ranges_of
+from .._discretisation.metric import Metric
 from .._discretisation.phase_conditions import in_phase
-from .._discretisation.point import Metric
 from .._model.parameters import Parameter
 from .._reporting.status import SolveError
 from .._solutions.results import AbstractSolution, Equilibrium, Orbit

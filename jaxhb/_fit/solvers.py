@@ -225,9 +225,9 @@ class _OrbitSolver(_SolutionSolver[Orbit]):
     def _solved_like(self, near: Orbit, model: Model, guess: Orbit) -> Orbit | None:
         """Solve `model` from `guess`, with the harmonics of `near` if those are enough."""
         # A new number of harmonics may compile, which is wasted if the orbit is lost. So the number
-        # is held until an orbit has been found. A warped orbit has to choose its own.
-        is_warped = SolverView(near).point.warp or SolverView(guess).point.warp
-        harmonics = None if is_warped else max(near.harmonics, guess.harmonics)
+        # is held until an orbit has been found. An uneven basis has to choose its own.
+        are_even = all(SolverView(orbit).point.basis.is_even for orbit in (near, guess))
+        harmonics = max(near.harmonics, guess.harmonics) if are_even else None
         orbit = self.find(model, guess, harmonics)
         if SolverView(orbit).solution.found and max(orbit.error, orbit.profile_error) > self.tol:
             orbit = self.find(model, orbit)

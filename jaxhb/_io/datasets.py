@@ -205,7 +205,7 @@ def _fill_phase_response(response: PhaseResponse, group: Group) -> None:
 def _samples_in(basis: Basis, solution: AbstractSolution) -> np.ndarray:
     """Return a solution's `samples` at the equally spaced phases of a basis, with phase first."""
     view = SolverView(solution)
-    resampled = dataclasses.replace(view.solution, point=view.point.warped(None, basis))
+    resampled = dataclasses.replace(view.solution, point=view.point.on(basis))
     return np.moveaxis(np.asarray(view.with_solution(resampled).samples), -1, 0)
 
 

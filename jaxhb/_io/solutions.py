@@ -13,7 +13,6 @@ If any point has a warp or a pinch, its samples are not equally spaced in time. 
 called `warped_NAME` or `pinched_NAME`, so that a reader which knows of neither cannot mistake them.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +24,7 @@ from .._discretisation.pinch import MOST_BREAKS, Pinch
 from .._discretisation.point import Point
 from .._discretisation.resolution import even_basis
 from .._discretisation.warp import KERNELS, Warp
+from .._discretisation.warped import Warped
 from .._model.equations import Model
 from .._model.symmetry import Partition
 from .._newton.hints import SizeHints
@@ -110,13 +110,13 @@ def _add_frame(group: Group, name: str, points: Sequence[Point]) -> None:
 
 def _add_warps(group: Group, name: str, points: Sequence[Point]) -> None:
     """Add the points' warps and pinches, if they have any, and then rename their samples."""
-    warps = [point.warp for point in points]
+    warps = [point.basis.warp if isinstance(point.basis, Warped) else None for point in points]
     if not any(warps):
         return
     no_warp = np.full((2, KERNELS), np.nan)
     kernels = [[warp.centres, warp.widths] if isinstance(warp, Warp) else no_warp for warp in warps]
     group.add(f"{name}_warp", "solution centre_and_width kernel", kernels)
-    if any(point.is_pinched for point in points):
+    if any(point.basis.has_breaks for point in points):
         no_pinch = np.full((4, MOST_BREAKS + 1), np.nan)
         rows = [warp.as_rows() if isinstance(warp, Pinch) else no_pinch for warp in warps]
         group.add(f"{name}_pinch", "solution pinch_row break", rows)
@@ -181,7 +181,7 @@ def _hints_from(row: dict[str, Any], point: Point) -> SizeHints:
         possible_delay=float(row["any_delay_in_periods"]),
         terms=int(row["delayed_terms"]),
         radians=float(row["radians_in_period"]),
-        even_basis=even_basis(point) if point.warp else None,
+        even_basis=even_basis(point) if not point.basis.is_even else None,
     )
 
 
@@ -204,10 +204,10 @@ def _read_points(solver: "Dataset", name: str, log_periods: np.ndarray) -> list[
     for index, samples in enumerate(np.split(all_samples, ends[:-1], axis=-1)):
         size = samples.shape[-1]
         basis: Basis = Constant() if size == 1 else Fourier(size)
+        if warp := _read_warp(solver, name, index):
+            basis = Warped.by(warp, size)
         scalars = np.full(len(basis.scalars), log_periods[index])
         point = Point(samples=samples.copy(), scalars=scalars, basis=basis)
-        if warp := _read_warp(solver, name, index, size):
-            point = dataclasses.replace(point, warp=warp)
         frequency = solver[f"{name}_frequency"].values[index] if frame.turns else None
         points.append(point.in_frame(frame, frequency))
     return points
@@ -219,8 +219,8 @@ def _name_of_samples(solver: "Dataset", name: str) -> str:
     return f"warped_{name}" if f"{name}_warp" in solver else name
 
 
-def _read_warp(solver: "Dataset", name: str, index: int, size: int) -> Warp | Pinch | None:
-    """Read the pinch or the warp of the point at `index`, which has `size` samples."""
+def _read_warp(solver: "Dataset", name: str, index: int) -> Warp | Pinch | None:
+    """Read the pinch or the warp of the point at `index`, if it has one."""
     if f"{name}_pinch" in solver:
         rows = solver[f"{name}_pinch"].values[index]
         if np.isfinite(rows).all():
@@ -229,7 +229,7 @@ def _read_warp(solver: "Dataset", name: str, index: int, size: int) -> Warp | Pi
         kernels = solver[f"{name}_warp"].values[index]
         if np.isfinite(kernels).all():
             centres, widths = kernels
-            return Warp(centres=centres, widths=widths, nodes=np.zeros(0)).for_size(size)
+            return Warp(centres=centres, widths=widths, nodes=np.zeros(0))
     return None
 
 

@@ -15,7 +15,7 @@ Start at `problem.py`, `step.py` and `newton.py`.
 What callers use:
     problem.py         `Problem`, and the `Family` of systems to which it belongs.
     step.py            The predictor-corrector step.
-    adaptive.py        Solves again with more harmonics, or in a warped time, to meet the tolerance.
+    adaptive.py        Solves again in finer bases, to meet the tolerance.
     solution.py        `Solution`, which Newton's method returns.
     implicit.py        Derivatives of a solution, by the implicit function theorem.
 

@@ -1,13 +1,14 @@
-"""The one place that adds harmonics, or warps time so that fewer will do.
+"""The one place that solves again in a finer basis, until a solution is accurate.
 
 The error of an analytic orbit falls like exp(-c M) with the number M of harmonics, so an error e
 suggests M log(tol) / log(e) of them. Source: Boyd, Chebyshev and Fourier Spectral Methods (2001).
 
-A warp spaces the samples unequally in time. A pinch is a warp that crowds them at breaks, where the
-forcing switches. A `Job` is a generator that yields its steps, so that a sweep can batch them.
+A `Refinement` proposes each basis. A `Job` is a generator that yields its steps, so that a sweep
+can batch them.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar
@@ -19,15 +20,8 @@ from .._discretisation.basis import Basis, Fourier
 from .._discretisation.covers import hidden_cover, traversed_once
 from .._discretisation.kinks import is_out_of_reach
 from .._discretisation.point import Point
-from .._discretisation.resolution import (
-    RESOLVING,
-    VISIBLE,
-    best_warped,
-    economical,
-    even_basis,
-    pinched,
-)
-from .._model.system import DelaySystem
+from .._discretisation.refinement import Refinement
+from .._discretisation.resolution import RESOLVING, VISIBLE, economical, for_second_try
 from .._numerics.arrays import NDArray
 from .._numerics.jobs import Call, Job, Program, run_alone
 from .._reporting.status import RESULTS
@@ -64,8 +58,7 @@ class Accuracy(NamedTuple):
     profile_error: float  # the aim for `Solution.profile_error`
     most_harmonics: float = math.inf
     few_harmonics: int = 0  # up to here the harmonics at least double, since every size compiles
-    may_warp: bool = True
-    may_pinch: bool = True
+    keeps_even: bool = False  # whether equally spaced samples must stay so
     most_growth: float = 2.7  # One refinement multiplies the harmonics by at most this.
 
     @classmethod
@@ -129,15 +122,29 @@ def _always(*_: object) -> bool:
     return True
 
 
+@dataclasses.dataclass(frozen=True)
+class _InOwnBasis:
+    """This wrapper takes each step of a batch in the basis of its own origin.
+
+    Unlike a closure, it equals any other wrapper of the same function.
+    """
+
+    function: Callable
+
+    def __call__(self, family: Family, trial: Trial, _: Basis) -> Solution:
+        return self.function(family, trial, trial.origin.basis)
+
+
 def step_program(like: Point, function: Callable = step) -> Program:
-    """Describe the program that steps share if their profiles are sampled as that of `like` is."""
+    """Describe the program that steps share if their bases have the kind and size of this one's."""
+    is_even = like.basis.is_even
     return Program(
-        function,
-        like.basis,
+        _InOwnBasis(function),
+        like.basis.even,
         bytes_needed=_step_bytes,
-        suits_host=None if like.warp else solves_batches_on_host,
+        suits_host=solves_batches_on_host if is_even else None,
         takes_rows_alone=is_sparse,
-        has_large_rows=_always if like.warp else _is_large_steady_state,
+        has_large_rows=_is_large_steady_state if is_even else _always,
     )
 
 
@@ -150,8 +157,8 @@ def attempts(
     """
     check_size(family.system, basis)
     origin = trials[0].origin
-    if origin.basis != basis or origin.warp:  # a batch has one shape
-        trials = [trial.onto(origin.on(basis)) for trial in trials]
+    if origin.basis != basis or not basis.is_even:  # a batch has one shape
+        trials = [trial.on(basis) for trial in trials]
     return (yield Call(step_program(trials[0].origin, function), trials))
 
 
@@ -169,53 +176,33 @@ def _wanted_harmonics(harmonics: int, error: float, accuracy: Accuracy) -> float
     return max(wanted, min(2 * harmonics, accuracy.few_harmonics))
 
 
-def _finer_guess(
-    system: DelaySystem, solution: Solution, wanted: float, accuracy: Accuracy, is_warp_stale: bool
-) -> Point | None:
-    """Resample a solution with about the `wanted` harmonics, or with a new warp.
-
-    If the warp is stale, a new one may be all that the solution lacks, so the harmonics need not
-    grow. The result is `None` if there is no finer way to hold the profile.
-    """
-    point = solution.point
-    larger = finer_basis(system, point.basis, wanted, accuracy.most_harmonics)
-    # The correction takes the ripple of truncation out of the profile, whose shape is then clearer.
-    corrected = point + solution.correction.like(solution.correction.samples)
-    profile_aim = min(accuracy.profile_error, PROFILE_OF_PERIOD * accuracy.error)
-    least_harmonics = point.basis.harmonics if is_warp_stale else point.basis.harmonics + 1
-
-    if point.is_pinched:
-        if accuracy.may_pinch:
-            return pinched(system, corrected, least_harmonics)
-        even_point = corrected.warped(None, even_basis(point))
-        return economical(system, even_point, even_point.basis, profile_aim)
-
-    if point.warp:
-        if rewarped := best_warped(system, corrected, profile_aim, least_harmonics):
-            return rewarped
-        # No warp is possible with so many harmonics, so the samples become equally spaced.
-        even_harmonics = even_basis(point).harmonics
-        larger = finer_basis(system, point.basis, even_harmonics, accuracy.most_harmonics)
-        return corrected.warped(None, larger) if larger else None
-
-    if accuracy.may_warp:
-        pinched_guess = pinched(system, corrected) if accuracy.may_pinch else None
-        if pinched_guess:
-            return pinched_guess
-        # A warp is judged against the basis that would otherwise be needed, even if none fits.
-        unwarped_basis = larger or Fourier.of(math.ceil(wanted))
-        cheapest = economical(system, corrected, unwarped_basis, profile_aim)
-        if cheapest.warp:
-            return cheapest
-    return point.on(larger) if larger else None
-
-
 def refine(
     family: Family, trial: Trial, solution: Solved, accuracy: Accuracy, function: Callable = step
 ) -> Job[Solved]:
     """Solve a trial again in finer bases, until its solution is accurate or no more can help."""
-    # A warp counts as stale until it has been fitted again here, to a solution that was warped.
-    is_warp_stale = True
+    refinement = Refinement(
+        profile_error=min(accuracy.profile_error, PROFILE_OF_PERIOD * accuracy.error),
+        larger=functools.partial(finer_basis, family.system, most=accuracy.most_harmonics),
+        may_warp=not accuracy.keeps_even,
+    )
+    refined_by = functools.partial(_refined, family, trial, accuracy, function)
+    solution = yield from refined_by(refinement, solution)
+    if solution.code != RESULTS.successful and (other := refinement.after_failure(solution.point)):
+        second: Solved = yield from refined_by(other, solution)
+        if second.found and second.error < solution.error:
+            return second
+    return solution
+
+
+def _refined(
+    family: Family,
+    trial: Trial,
+    accuracy: Accuracy,
+    function: Callable,
+    refinement: Refinement,
+    solution: Solved,
+) -> Job[Solved]:
+    """Try the guesses of one refinement in turn, and return the last solution."""
     while solution.found:
         point = solution.point
         # The profile's error is rescaled so that both errors have the same aim.
@@ -226,33 +213,23 @@ def refine(
 
         wanted = _wanted_harmonics(point.basis.harmonics, error, accuracy)
         system = family.at(point.parameter_values)
-        guess = _finer_guess(system, solution, wanted, accuracy, is_warp_stale)
+        guess = refinement.next_guess(system, point, solution.correction, wanted)
         if guess is None:
             break
-        if solution.error <= accuracy.error and not guess.warp:  # only the profile falls short
+        if solution.error <= accuracy.error and guess.basis.is_even:  # only the profile falls short
             gain = error / accuracy.error
             if is_out_of_reach(system, point, solution.correction, solution.scale, gain):
                 break
-        if point.warp and not guess.warp:  # a warp that was given up is not tried again
-            accuracy = accuracy._replace(may_warp=False)
 
         finer: Solved = yield from attempt(family, trial.restarted(guess), guess.basis, function)
-        if not finer.found and guess.warp:
-            # A poor solution gives a poor warp, so the old sampling is refined instead.
+        if not finer.found and not guess.basis.is_even:
+            # A poor solution places the samples poorly, so the old basis is enlarged instead.
             larger = next_basis(family.system, point)
             if larger:
                 finer = yield from attempt(family, trial.restarted(point), larger, function)
         if not finer.found and solution.code == RESULTS.successful:
             break
         solution = finer
-        is_warp_stale = not point.warp
-
-    if accuracy.may_pinch and solution.point.is_pinched and solution.code != RESULTS.successful:
-        # A front or a narrow bell between the breaks may matter more than they do.
-        without_pinch = accuracy._replace(may_pinch=False)
-        unpinched = yield from refine(family, trial, solution, without_pinch, function)
-        if unpinched.found and unpinched.error < solution.error:
-            return unpinched
     return solution
 
 
@@ -298,7 +275,7 @@ def trimmed(
     point = solution.point
     accuracy = Accuracy.of(family)
     has_few_harmonics = point.basis.harmonics <= thresholds.few_harmonics
-    if solution.code != RESULTS.successful or point.warp or has_few_harmonics:
+    if solution.code != RESULTS.successful or has_few_harmonics or not point.basis.is_even:
         return solution
     basis = Fourier.at_least(point.harmonics_needed(accuracy.profile_error / thresholds.margin))
     if thresholds.least_gain * basis.harmonics > point.basis.harmonics:
@@ -312,14 +289,12 @@ def trimmed(
 def _first_solution(
     family: Family, guess: Point, basis: Basis, scale: NDArray | None, factorisations: int
 ) -> Solution:
-    """Correct a guess. If Newton's method fails, try once more with a pinch or a finer basis."""
+    """Correct a guess. If Newton's method fails, try once more in another basis."""
     solution = correct(family, guess, basis, scale, factorisations)
     if solution.code not in (RESULTS.newton_failed, RESULTS.not_finite):
         return solution
-    if not guess.is_pinched:
-        pinched_guess = pinched(family.at(guess.parameter_values), guess)
-        if pinched_guess:
-            return correct(family, pinched_guess, pinched_guess.basis, scale, factorisations)
+    if second := for_second_try(family.at(guess.parameter_values), guess):
+        return correct(family, second, second.basis, scale, factorisations)
     if guess.harmonics_needed(VISIBLE) > _CROWDED * basis.harmonics:
         larger = next_basis(family.system, guess.on(basis))
         if larger:
@@ -338,7 +313,7 @@ def solve(
     solution = _first_solution(family, guess, basis, scale, factorisations)
     job = refine(family, Trial.at(solution.point, solution.scale), solution, Accuracy.of(family))
     solution = run_alone(job, family)
-    # A warp hides from Newton's method that the profile runs round its orbit several times.
+    # An uneven basis hides from Newton's method that a profile runs round several times.
     cover = hidden_cover(solution.point, solution.scale) if solution.found else 1
     if cover > 1:
         solution = dataclasses.replace(solution, code=np.int64(RESULTS.multiple_cover), cover=cover)

@@ -93,17 +93,17 @@ def _constraint_step(jacobian: Jacobian, point: Point, corrected: Point) -> Poin
 def _correction(jacobian: Jacobian, point: Point, fine: Point) -> tuple[NDArray, Scalar]:
     """Return the flattened step to the solution in the doubled basis, and the doubt in its log T.
 
-    The cheapest way needs the derivative to dominate the new harmonics. In a warped orbit or a
+    The cheapest way needs the derivative to dominate the new harmonics. In an uneven basis or a
     neutral equation that need not be so.
     """
     is_neutral = bool(jacobian.problem.family.system.layout.slopes)
-    if not (point.warp or is_neutral):
+    if point.basis.is_even and not is_neutral:
         return _iterated_correction(jacobian, point, fine)
     if jacobian.xp is np and fine.samples.size > _KRYLOV_PAYS:
         step = _krylov_correction(jacobian, point, fine)
         if step is not None:
             return step, 0.0
-    if point.warp or is_dense(fine.samples.shape):
+    if is_dense(fine.samples.shape) or not point.basis.is_even:
         return _exact_correction(jacobian, point, fine), 0.0
     return _iterated_correction(jacobian, point, fine)
 
@@ -207,7 +207,7 @@ def _unseen_residual(family: Family, fine: Point, probes: Probes) -> NDArray:
     states = at_probes.states
     terms, _ = at_probes.pooled()
     true_rates = at_probes.each_sample(at_probes.system.pooled_rhs, states, terms)
-    stretch = point.stretch_at(probes.phases)
+    stretch = 1 / point.basis.density(probes.phases)
     # The residual and its interpolant share the derivative, so only their rates can differ.
     slopes = point.basis.derivative(point.samples) + point.frame.gains * point.stretch
     sampled_rates = slopes - residual(system, fine)
@@ -226,7 +226,7 @@ def _unseen_error(jacobian: Jacobian, point: Point, fine: Point) -> Scalar:
     size = point.basis.size
     probes = to_host(_probes(family, point.parameter_values)).repeated(point.frame.cycles)
     areas = to_host(_unseen_residual(family, fine, probes)) / fine.basis.size
-    nearest = jacobian.xp.rint(point.coordinate(probes.phases) * size) % size
+    nearest = jacobian.xp.rint(point.basis.coordinate(probes.phases) * size) % size
     pulses = size * areas @ (nearest[:, None] == np.arange(size)).astype(float)
     response = jacobian.solve_one(point.like(pulses).flatten(), _RTOL)
     return 2 * jacobian.size(response)

@@ -89,13 +89,13 @@ def is_mostly_python(family: Family, point: Point) -> bool:
 def solves_batches_on_host(family: Family, basis: Basis) -> bool:
     """Tell whether Newton's method takes a batch of these problems in NumPy.
 
-    They must be small and have constant delays.
+    They must be small, and have constant delays and an even basis.
     """
     system = family.system
     if family.constraint and not family.constraint.takes_batches:
         return False
     is_small = math.prod(system.shape) * basis.size <= LU_DOMINATES
-    is_plain = system.layout.is_plain and not components.applies(system)
+    is_plain = basis.is_even and system.layout.is_plain and not components.applies(system)
     return is_small and is_plain and chain_rule.takes_batches(system, basis)
 
 

@@ -41,7 +41,7 @@ class SizeHints:
     possible_delay: float = 1.0  # the same, if the terms that were left out are put back
     terms: int = 0  # the number of delayed terms
     radians: float = 64.0  # the angle through which the fastest perturbation turns in a period
-    even_basis: Basis | None = None  # the basis in which equally spaced samples show a warped orbit
+    even_basis: Basis | None = None  # one that shows the orbit, if its own basis is not even
 
     @classmethod
     def of(cls, solution: Solution, system: DelaySystem) -> "SizeHints":
@@ -52,5 +52,5 @@ class SizeHints:
             possible_delay=_history_for(solution.longest_possible_delay / time),
             terms=len(system.graph),
             radians=_power_of_two_above(solution.rate * time, _FEWEST_RADIANS),
-            even_basis=even_basis(solution.point) if solution.point.warp else None,
+            even_basis=even_basis(solution.point) if not solution.point.basis.is_even else None,
         )

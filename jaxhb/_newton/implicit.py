@@ -26,7 +26,7 @@ from .linear import is_dense, jacobian_of
 from .newton import newton
 from .problem import Family
 from .solution import Approximation, Solution
-from .step import Trial, at_switches, corrector_problem, step
+from .step import Trial, corrector_problem, step, with_basis_moved
 
 _RTOL = 1e-10  # an iterative solve must be this accurate, since no later iteration makes up for it
 _MOST_HOST_PARAMETERS = 8  # the derivatives in up to so many are taken one by one, on the host
@@ -61,7 +61,7 @@ def has_host_sensitivities(family: Family, point: Point) -> bool:
     are_scalars = not any(np.ndim(parameter.get(model)) for parameter in family.parameters)
     is_small = is_dense(point.samples.shape) and chain_rule.applies(family.system, point)
     suits_host = is_small or components.applies(family.system)
-    return are_few and are_scalars and suits_host and not point.is_pinched
+    return are_few and are_scalars and suits_host and not point.basis.has_breaks
 
 
 def differentiable_step(family: Family, trial: Trial, basis: Basis) -> Solution:
@@ -108,4 +108,6 @@ def _with_derivatives(
     nan_unless_found = jnp.where(is_found, 1, jnp.nan)
     point = solution.point.unflatten(vector * nan_unless_found)
     time_scale = nan_unless_found * solution.time_scale if point.is_steady else point.time_unit
-    return at_switches(family, dataclasses.replace(solution, point=point, time_scale=time_scale))
+    return with_basis_moved(
+        family, dataclasses.replace(solution, point=point, time_scale=time_scale)
+    )

@@ -57,7 +57,7 @@ class MatrixFree(Jacobian):
     def factorise(self, equation: Variational) -> None:
         point = self.point
         system = self.problem.family.at(point.parameter_values)
-        self.coarse = type(point.basis)(block_size(point.samples.shape) // system.dim)
+        self.coarse = point.basis.resized(block_size(point.samples.shape) // system.dim)
         # The preconditioner takes each lag to be constant, at its mean.
         equation = dataclasses.replace(equation, reads=None, inner=None)
         local_terms = equation.delayed

@@ -5,7 +5,7 @@ import math
 from .._discretisation import components
 from .._discretisation.basis import Basis
 from .._discretisation.point import Point
-from .._discretisation.resolution import can_warp
+from .._discretisation.resolution import can_hold
 from .._model.system import DelaySystem
 from .._runtime.machine import check_memory, memory_limit
 from . import linear, sparse
@@ -35,15 +35,13 @@ def finer_basis(
     """
     allowed = [finer for finer in basis.refinements() if finer.harmonics <= most]
     fitting = [finer for finer in allowed if bytes_needed(system, finer) <= memory_limit()]
-    for finer in fitting:
-        if finer.harmonics >= wanted:
-            return finer
-    return fitting[-1] if fitting else None
+    if not fitting:
+        return None
+    chosen = next((finer for finer in fitting if finer.harmonics >= wanted), fitting[-1])
+    return basis.resized(chosen.size)
 
 
 def next_basis(system: DelaySystem, point: Point) -> Basis | None:
-    """Return the next finer basis, or `None` if it does not fit or cannot take the point's warp."""
+    """Return the next finer basis, or `None` if that does not fit or cannot hold an orbit."""
     basis = finer_basis(system, point.basis)
-    if basis is None or (point.warp and not can_warp(system, basis)):
-        return None
-    return basis
+    return basis if basis and can_hold(system, basis) else None

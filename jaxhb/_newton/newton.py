@@ -72,11 +72,11 @@ def _repays_compiling(problem: Problem) -> bool:
     """Tell whether a problem that the chain rule does not cover is best solved by one program.
 
     A constraint, or lags that vary, make the model's programs nearly as dear to compile as the
-    whole. But with a large matrix, a warp or an orbit's constraint, the time goes to LAPACK.
+    whole. But with a large matrix, an uneven basis or an orbit's constraint, LAPACK dominates.
     """
     start = problem.start
     family = problem.family
-    if start.samples.size > LU_DOMINATES or start.warp:
+    if start.samples.size > LU_DOMINATES or not start.basis.is_even:
         return False
     if family.constraint:
         return start.is_steady

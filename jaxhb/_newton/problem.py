@@ -18,7 +18,8 @@ import numpy as np
 from .._discretisation import equations
 from .._discretisation.basis import Basis
 from .._discretisation.delay_operator import SystemOnProfile
-from .._discretisation.point import Metric, Point
+from .._discretisation.metric import Metric
+from .._discretisation.point import Point
 from .._model.parameters import AuxiliaryUnknown, Variable
 from .._model.system import DelaySystem, ParameterSetting
 from .._numerics.arrays import Flag, NDArray, Scalar, record

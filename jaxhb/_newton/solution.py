@@ -37,16 +37,17 @@ class Approximation:
         """Estimate how far the error of a steady state may move each characteristic root."""
         return self.error * (backend(roots).abs(roots) + self.rate + 1 / self.time_scale)
 
-    def unwarped(self, basis: Basis) -> "Approximation":
+    def evenly(self, basis: Basis) -> "Approximation":
         """Return the approximation `alone`, with samples that are equally spaced in time.
 
-        A warped profile is resampled in `basis`, and what those samples miss joins the correction.
+        If they are not yet, the profile is put in the even `basis`, and what that misses joins the
+        correction.
         """
         alone = self.alone()
-        if not self.point.warp:
+        if self.point.basis.is_even:
             return alone
-        exact = (alone.point + alone.correction).warped(None, basis.doubled())
-        point = alone.point.warped(None, basis)
+        exact = (alone.point + alone.correction).on(basis.doubled())
+        point = alone.point.on(basis)
         return dataclasses.replace(alone, point=point, correction=exact - point)
 
     def alone(self) -> "Approximation":

@@ -49,9 +49,9 @@ _THRESHOLDS = SparseThresholds()
 
 
 def applies(problem: Problem) -> bool:
-    """Tell whether a problem is for `Sparse`: sparse, and not constrained, warped or traced."""
+    """Tell whether a problem is for `Sparse`: sparse, in an even basis, unconstrained, untraced."""
     family = problem.family
-    if family.constraint or problem.start.warp or not components.applies(family.system):
+    if family.constraint or not (problem.start.basis.is_even and components.applies(family.system)):
         return False
     return not is_transformed(problem)
 

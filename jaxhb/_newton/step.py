@@ -15,18 +15,14 @@ import dataclasses
 import numpy as np
 
 from .._discretisation.basis import Basis
-from .._discretisation.forcing import switch_phases
+from .._discretisation.breaks import at_own_parameters
+from .._discretisation.metric import Metric
 from .._discretisation.phase_conditions import phase_normals, swept
-from .._discretisation.pinch import Pinch
-from .._discretisation.point import Metric, Point
-from .._numerics.arrays import Integer, NDArray, backend, is_traced, record, select, to_host
-from .._numerics.compile import compiled
+from .._discretisation.point import Point
+from .._numerics.arrays import Integer, NDArray, backend, record, select
 from .newton import MAX_FACTORISATIONS, newton
 from .problem import Family, Hyperplanes, Problem
 from .solution import Solution
-
-_NUDGE = 1e-5  # a parameter is changed by this share, to see if it moves a switch of the forcing
-_ROUNDING = 1e-14  # the rounding error of a switch's phase
 
 
 @record
@@ -79,15 +75,15 @@ class Trial:
 
     def restarted(self, point: Point) -> "Trial":
         """Make a trial with the same kind of corrector, which starts from `point` itself."""
-        return dataclasses.replace(self.onto(point), origin=point, lengths=0 * self.lengths)
+        return dataclasses.replace(self.on(point.basis), origin=point, lengths=0 * self.lengths)
 
-    def onto(self, point: Point) -> "Trial":
-        """Resample all the trial's profiles in the basis and the warp of `point`."""
+    def on(self, basis: Basis) -> "Trial":
+        """Resample all the trial's profiles in a basis."""
         return dataclasses.replace(
             self,
-            origin=self.origin.onto(point),
-            directions=self.directions.onto(point),
-            heading=None if self.heading is None else self.heading.onto(point),
+            origin=self.origin.on(basis),
+            directions=self.directions.on(basis),
+            heading=None if self.heading is None else self.heading.on(basis),
         )
 
     def predict(self, family: Family) -> Point:
@@ -109,13 +105,13 @@ def step(family: Family, trial: Trial, basis: Basis) -> Solution:
     """Predict a trial's point, and correct it in this basis. Failure is a code in the solution."""
     solution = newton(corrector_problem(family, trial, basis), trial.factorisations)
     if solution.point.parameters:
-        solution = at_switches(family, solution)
+        solution = with_basis_moved(family, solution)
     return trial.oriented(solution)
 
 
 def corrector_problem(family: Family, trial: Trial, basis: Basis) -> Problem:
     """Pose the square problem that starts at a trial's predicted point."""
-    guess = _with_breaks_at_switches(family, trial.predict(family).on(basis))
+    guess = at_own_parameters(family.system, family.parameters, trial.predict(family).on(basis))
     metric = trial.metric
     origin = guess.flatten()
     free_count = len(guess.parameters) - family.constrained
@@ -146,46 +142,15 @@ def corrector_problem(family: Family, trial: Trial, basis: Basis) -> Problem:
     )
 
 
-def at_switches(family: Family, solution: Solution) -> Solution:
-    """Move the breaks of a pinched solution to follow switches that moved with the parameters.
-
-    A `Pinch` is a warp of time that crowds the samples at breaks, where the forcing switches.
-    """
-    if not solution.point.is_pinched:
+def with_basis_moved(family: Family, solution: Solution) -> Solution:
+    """Move a solution's basis, if that follows a forcing whose jumps move with the parameters."""
+    point = at_own_parameters(family.system, family.parameters, solution.point)
+    if point is solution.point:
         return solution
-    point = _with_breaks_at_switches(family, solution.point)
+    correction_basis = point.basis.resized(solution.correction.basis.size)
     return dataclasses.replace(
         solution,
         point=point,
-        correction=dataclasses.replace(solution.correction, warp=point.warp),
-        tangents=dataclasses.replace(solution.tangents, warp=point.warp),
+        correction=dataclasses.replace(solution.correction, basis=correction_basis),
+        tangents=dataclasses.replace(solution.tangents, basis=point.basis),
     )
-
-
-@compiled
-def _moved_pinch(family: Family, parameter_values: NDArray, pinch: Pinch, cycles: int) -> Pinch:
-    return pinch.following(switch_phases(family.at(parameter_values), cycles))
-
-
-def _with_breaks_at_switches(family: Family, point: Point) -> Point:
-    """Put a pinched point's breaks where its own parameters put the switches.
-
-    The new pinch also records whether those parameters can move the switches at all.
-    """
-    if not isinstance(point.warp, Pinch):
-        return point
-    fixed = dataclasses.replace(point.warp, can_move=False)
-
-    def pinch_at(parameter_values: NDArray) -> Pinch:
-        return to_host(_moved_pinch(family.alone(), parameter_values, fixed, point.frame.cycles))
-
-    parameter_values = point.parameter_values
-    pinch = pinch_at(parameter_values)
-    can_move = bool(point.parameters)
-    if can_move and not is_traced(pinch):
-        # Each parameter is nudged by a different share, so that their effects do not cancel.
-        divisors = np.sqrt(1 + np.arange(len(parameter_values)))
-        nudges = _NUDGE * (1 + np.abs(parameter_values)) / divisors
-        shifts = pinch_at(parameter_values + nudges).anchors - pinch.anchors
-        can_move = bool(np.abs(shifts).max() > _ROUNDING)
-    return dataclasses.replace(point, warp=dataclasses.replace(pinch, can_move=can_move))

@@ -257,8 +257,9 @@ class Factors(NamedTuple):
 
     def with_least_pivot(self, least: float) -> "Factors":
         """Lift each pivot that is smaller than `least`, so that a singular matrix can be solved."""
-        is_tiny = abs(self.lu.diagonal()) < least
-        if backend(self.lu) is not jnp and not is_true_for_any(is_tiny.any()):
+        xp = backend(self.lu)
+        is_tiny = xp.abs(self.lu.diagonal()) < least
+        if xp is not jnp and not is_true_for_any(is_tiny.any()):
             return self
         return self._replace(lu=self.lu + 2 * least * is_tiny * np.eye(len(self.lu)))
 
@@ -273,7 +274,7 @@ class Factors(NamedTuple):
         getrs = _lapack("getrs", self.lu.dtype)
         trans = _CONJUGATE_TRANSPOSE if adjoint else _NO_TRANSPOSE
 
-        def solve_one(lu: np.ndarray, pivots: np.ndarray, side: np.ndarray) -> np.ndarray:
+        def solve_one(lu: NDArray, pivots: NDArray, side: NDArray) -> np.ndarray:
             solution, _ = getrs(lu, pivots, side, trans)
             return solution
 

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._discretisation import fourier
 from .._discretisation.basis import Fourier, magnitude
 from .._discretisation.frame import Frame
 from .._discretisation.point import Point
@@ -19,7 +18,7 @@ from .._numerics.compile import compiled
 from .._numerics.jax_internals import dce_jaxpr
 
 _VANISHED = 1e-9  # of its scale: a component this small is what Newton's method leaves of zero
-_FEWEST_SAMPLES = 2 * fourier.HARMONICS[0] + 1  # those of the smallest basis
+_FEWEST_SAMPLES = Fourier.at_least().size  # those of the smallest basis
 _SWITCHES = ("sign", "floor", "ceil", "round")  # JAX's operations that jump, and have no slope
 
 
@@ -87,7 +86,7 @@ def exact_zero(solution: Solution, guess: Point) -> Point | None:
     has_vanished = (sizes <= _VANISHED * np.maximum(solution.scale, magnitude(guess.samples))).all()
     if not (has_vanished and sizes.any()):
         return None
-    return point.like(0 * point.samples, point.scalars).warped(None, Fourier.at_least())
+    return point.like(0 * point.samples, point.scalars).on(Fourier.at_least())
 
 
 def guesses_with_cycles(system: DelaySystem, orbit: Point, cycles: int) -> Iterator[Point]:
@@ -96,7 +95,7 @@ def guesses_with_cycles(system: DelaySystem, orbit: Point, cycles: int) -> Itera
     The first is a stretch of that orbit, closed up, and the second is its mean.
     """
     repeats = cycles / (orbit.frame.cycles or cycles)
-    count = 2 * fourier.round_up(orbit.densest_basis.harmonics * max(repeats, 1)) + 1
+    count = Fourier.at_least(orbit.basis.densest.harmonics * max(repeats, 1)).size
     phases = np.arange(count + 1) / count
     mean = constant_orbit(system, orbit.samples.mean(axis=-1), cycles)
     samples = orbit.at(repeats * phases)

@@ -105,7 +105,8 @@ class FromCurve(Strategy[OrbitSearch]):
         yield candidate
         if not candidate.solution.found and profile.frame.turns:
             # The function may give the orbit in its own frame, where no turning shows.
-            yield search.solve_from_profile(keeping_pace(system, profile.on(Fourier.at_least())))
+            smooth = profile.sized_as(Fourier.at_least())
+            yield search.solve_from_profile(keeping_pace(system, smooth))
 
 
 def _sample_times(period: float) -> np.ndarray:

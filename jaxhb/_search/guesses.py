@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._discretisation import fourier
 from .._discretisation.frame import Frame
 from .._discretisation.point import Point
 from .._model import partitions
@@ -187,14 +186,15 @@ def nearest_wave(model: Model, profile: Point) -> int | None:
     scaled = samples / np.where(ranges > 0, ranges, 1)[:, None]
 
     # Find the shift in time, by k / N of a period, that best takes each node to its neighbour.
-    amplitudes = fourier.coefficients(scaled)
-    neighbours = fourier.coefficients(np.roll(scaled, -1, axis=0))
+    basis = profile.basis
+    amplitudes = basis.amplitudes(scaled)
+    neighbours = basis.amplitudes(np.roll(scaled, -1, axis=0))
     overlap = np.sum(neighbours * amplitudes.conj(), axis=(0, 1))
-    shifts = np.exp(-np.outer(np.arange(model.n) / model.n, fourier.frequencies(samples)))
+    shifts = np.exp(-np.outer(np.arange(model.n) / model.n, basis.frequencies[: len(overlap)]))
     wave = int(np.argmax((shifts @ overlap).real))
 
     phases = np.arange(model.n)[:, None, None] * wave / model.n
-    mismatch = np.abs(fourier.advance(scaled[:1], phases) - scaled).max()
+    mismatch = np.abs(basis.advanced(scaled[:1], phases) - scaled).max()
     if not mismatch < _NEARLY:
         return None
     return 0 if profile.frame.cycles else wave  # forcing allows no shift in time

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from .._continuation.follow import Follower
 from .._continuation.step_control import FIRST_STEP, StepLimits
-from .._discretisation.point import Metric
+from .._discretisation.metric import Metric
 from .._newton.problem import Family
 from .._newton.solution import Solution
 

@@ -14,9 +14,9 @@ import numpy as np
 
 from .._continuation.arc import COINCIDENT, Arc
 from .._continuation.start import first_solution
-from .._discretisation import fourier
 from .._discretisation.basis import Fourier
-from .._discretisation.point import Metric, Point
+from .._discretisation.metric import Metric
+from .._discretisation.point import Point
 from .._model import sparse
 from .._model.graphs import Network, Ring
 from .._model.parameters import Homotopy, traceable
@@ -99,7 +99,7 @@ class Locking(NamedTuple):
             )
         point = view.even_point
         if not point.is_steady:
-            needed = fourier.harmonics_needed(point.samples, 3 * ROUGH_TOL)
+            needed = point.harmonics_needed(3 * ROUGH_TOL)
             point = point.on(Fourier.of(self.spare_harmonics + needed))
         scale = np.asarray(view.solution.scale)
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._discretisation import fourier
 from .._discretisation.point import Point
 from .._discretisation.warp import warps_for
+from .._discretisation.warped import Warped
 from .._simulation.recurrence import Recurrence
 from .motion import Motion, Signal
 
@@ -105,7 +105,7 @@ def near_returns(
 
 def strongest_harmonic(profile: Point) -> int:
     """Return the number of the strongest harmonic, which counts a profile's oscillations."""
-    strengths = np.abs(fourier.coefficients(profile.samples))[..., 1:].sum(axis=(0, 1))
+    strengths = profile.harmonic_sizes[..., 1:].sum(axis=(0, 1))
     return 1 + int(strengths.argmax())
 
 
@@ -149,9 +149,9 @@ def _sampled(signal: Signal, start: float, period: float, count: int, weights: n
         return even
     phases, weighted = _refined_at_fronts(weighted_at, phases, weighted)
     normalised = weighted / np.maximum(np.ptp(weighted, axis=1), 1)[:, None]
-    warp = warps_for(phases, normalised)[0].for_size(_WARPED_SAMPLES)
-    warped_phases = np.asarray(warp.phases(_WARPED_SAMPLES)) % 1
-    return dataclasses.replace(Point.orbit(samples_at(warped_phases), period), warp=warp)
+    basis = Warped.by(warps_for(phases, normalised)[0], _WARPED_SAMPLES)
+    samples = samples_at(np.asarray(basis.phases) % 1)
+    return dataclasses.replace(Point.orbit(samples, period), basis=basis)
 
 
 def _refined_at_fronts(

@@ -187,8 +187,8 @@ class OrbitSearch(Search):
         if wave is None and not self.clusters:
             wave = guesses.nearest_wave(self.model, profile)
         family = self.family(wave)
-        if profile.warp and not self._can_warp(family.system, profile):
-            profile = profile.warped(None, resolution.even_basis(profile))
+        if not (profile.basis.is_even or self._can_warp(family.system, profile)):
+            profile = profile.on(resolution.even_basis(profile))
         guess = guesses.for_system(family.system, profile)
         return self.solve(family, guess, factorisations=factorisations)
 

@@ -11,8 +11,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from .._discretisation.basis import magnitude
+from .._discretisation.metric import Metric
 from .._discretisation.phase_conditions import in_phase, swept
-from .._discretisation.point import Metric, Point
+from .._discretisation.point import Point
 from .._model import group
 from .._model.checks import declared
 from .._model.system import DelaySystem

@@ -116,7 +116,7 @@ class _Judge:
         tol = _ROUGH_EXPONENT / solution.time_scale
         exponents = exponents_by_matrices(system, solution.alone(), 1, tol)
         if exponents is None:  # they are left to the monodromy operator
-            even = solution.unwarped(resolution.even_basis(solution.point))
+            even = solution.evenly(resolution.even_basis(solution.point))
             sizes = sizing.choose_sizes(system, even.point.basis, hints, COUNT)
             # A simulation that keeps a symmetry feels only mode 0. A first check of 0 skips a mode.
             is_felt = (system.symmetry.subspaces == 0) | (self.simulated.symmetry.modes == 1)

@@ -23,7 +23,8 @@ from .._continuation.arc import take
 from .._discretisation.basis import magnitude
 from .._discretisation.chain_rule import linearise
 from .._discretisation.equations import residual, spectral_radius
-from .._discretisation.point import Metric, Point
+from .._discretisation.metric import Metric
+from .._discretisation.point import Point
 from .._model.parameters import Parameter
 from .._model.system import Delayed, DelaySystem, State
 from .._newton.problem import Family

@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .._continuation.new_branch import from_hopf, leave_rest
-from .._discretisation import fourier
-from .._discretisation.basis import Fourier
-from .._discretisation.point import Metric, Point
+from .._discretisation.basis import FEWEST_HARMONICS, Fourier
+from .._discretisation.metric import Metric
+from .._discretisation.point import Point
 from .._model.graphs import Ring
 from .._model.parameters import Parameter
 from .._model.reduction import as_system, symmetry_of
@@ -115,7 +115,7 @@ class TravellingWave(Strategy[OrbitSearch]):
             for model in (ring, ring.node)
         ]
         orbits = [orbit for orbit in tries if orbit.ok]
-        harmonics = max([orbit.harmonics for orbit in orbits], default=fourier.HARMONICS[0])
+        harmonics = max([orbit.harmonics for orbit in orbits], default=FEWEST_HARMONICS)
 
         waves = _Waves(ring, system, harmonics, self.factorisations)
         for orbit in orbits:

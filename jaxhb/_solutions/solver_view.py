@@ -115,7 +115,7 @@ class SolverView(Generic[Result]):
         rows = self.partition.members[finer.solved(self.result.model.n)]
         old = self.solution
         if len(rows) > 1:  # only one node can have a warped time
-            old = old.unwarped(self.even_basis)
+            old = old.evenly(self.even_basis)
         new = dataclasses.replace(
             old, point=old.point.of_nodes(rows), correction=old.correction.of_nodes(rows)
         )
@@ -135,16 +135,16 @@ class SolverView(Generic[Result]):
     @property
     def even_basis(self) -> Basis:
         """The even basis resolves the profile with samples that are equally spaced in time."""
-        if self.point.warp and self.hints.even_basis:
+        if not self.point.basis.is_even and self.hints.even_basis:
             return self.hints.even_basis
-        return self.point.basis
+        return self.point.basis.even
 
     @property
     def even_point(self) -> Point:
         """The even point is the solution in the `even_basis`."""
-        if self.point.warp and self._is_batch:
+        if not self.point.basis.is_even and self._is_batch:
             return eqx.filter_vmap(lambda result: SolverView(result).even_point)(self.result)
-        return self.point.warped(None, self.even_basis)
+        return self.point.on(self.even_basis)
 
     @property
     def real_samples(self) -> Float[NDArray, "*node dim count"]:
@@ -225,14 +225,14 @@ class SolverView(Generic[Result]):
         """Evaluate an orbit at these times, in real coordinates and in its own rotating frame."""
         point = self.point
         phases = times / self.solution.time_scale
-        if point.warp:
+        if not point.basis.is_even:
             # A warped point has a single node, and the model's nodes are advanced copies of it.
             advances, _ = self.symmetry.copies()
             states = point.at(phases[..., None] + advances)[0]
             states = backend(states).moveaxis(states, 0, -1)
             states = states + point.frame.gains[..., 0] * advances[:, None]
         else:
-            states = fourier.evaluate(self.periodic_samples, phases)
+            states = point.basis.evaluate(self.periodic_samples, phases)
         if point.frame.winding:
             gains = self.of_every_node(point).frame.gains[..., 0]
             states = states + gains * phases[..., None, None]

@@ -22,7 +22,6 @@ Start at `choice.py`, which holds the rules for choosing a method. The public ca
 The methods share:
 
     exponents.py        What a solver is asked for, and the `Exponents` that it returns.
-    characteristic.py   The operator Delta(lambda), which is singular at an exponent.
     essential.py        A bound on the essential spectrum of a neutral equation.
     feedback.py         The removal of edges that lie on no loop, and so move no exponent.
 """

@@ -14,7 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._discretisation import components, fourier
+from .._discretisation import components
+from .._discretisation.basis import Fourier
+from .._discretisation.characteristic import Characteristic
 from .._discretisation.equations import Variational
 from .._model.checks import check_index
 from .._model.symmetry import Symmetry
@@ -25,7 +27,6 @@ from .._numerics.compile import compiled
 from .._reporting.status import RESULTS, SolveError
 from .._solutions.results import AbstractSolution
 from .._solutions.solver_view import SolverView
-from .characteristic import Characteristic
 from .choice import Method, choose_method
 from .exponents import Exponents, absolute_tolerance
 from .feedback import terms_on_loops
@@ -211,8 +212,8 @@ def _on_every_node(symmetry: Symmetry, mode: int, z: np.ndarray) -> np.ndarray:
     """Copy z from the solved nodes to the others, with each one's advance and factor in a mode."""
     advances, factors = symmetry.copies(mode)
     advances = np.asarray(advances)[:, None, None]
-    real = np.asarray(fourier.advance(z.real, advances))
-    imag = np.asarray(fourier.advance(z.imag, advances))
+    real = np.asarray(Fourier.holding(z).advanced(z.real, advances))
+    imag = np.asarray(Fourier.holding(z).advanced(z.imag, advances))
     return np.asarray(factors)[:, None, None] * (real + 1j * imag)
 
 
@@ -240,7 +241,7 @@ class Perturbed(eqx.Module):
         times = jnp.asarray(t, float)
         real_and_imag = jnp.stack([self.samples.real, self.samples.imag], axis=-2)
         phases = times / view.solution.time_scale
-        z = fourier.evaluate(real_and_imag, phases) @ jnp.array([1, 1j])
+        z = Fourier.holding(self.samples).evaluate(real_and_imag, phases) @ jnp.array([1, 1j])
         state_axes = (1,) * (z.ndim - times.ndim)
         growth = jnp.exp(self.exponent * times).reshape(times.shape + state_axes)
         change = (growth * z).real

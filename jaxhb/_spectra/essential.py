@@ -16,8 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._discretisation import fourier
 from .._discretisation.algebraic import solved_for_rates
+from .._discretisation.basis import Fourier
 from .._discretisation.equations import Variational
 from .._numerics.arrays import NDArray, Scalar, to_host
 from .._numerics.compile import compiled
@@ -58,8 +58,8 @@ def _bound_of_one_term(gains: NDArray, lags: NDArray, period: Scalar) -> Array:
         return _log_radius(gains[..., 0]) / lags[0]
     dim = len(gains)
     size = _OVERSAMPLING * count
-    gain_table = jnp.moveaxis(fourier.resample(gains, size), -1, 0)
-    lag_table = fourier.resample(jnp.broadcast_to(lags, count), size) / period
+    gain_table = jnp.moveaxis(Fourier(size).resample(gains), -1, 0)
+    lag_table = Fourier(size).resample(jnp.broadcast_to(lags, count)) / period
 
     def go_back_one_lag(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         phases, product = state

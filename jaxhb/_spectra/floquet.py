@@ -95,7 +95,7 @@ def _by_determinant(orbit: Orbit, count: int, tol: Scalar) -> Exponents:
     solution = to_host(view.solution)
     if not solution.found:
         return Exponents.blank(system.symmetry.modes, count, orbit.result)
-    return exponents_by_determinant(system, solution.unwarped(view.even_basis), count, float(tol))
+    return exponents_by_determinant(system, solution.evenly(view.even_basis), count, float(tol))
 
 
 _METHODS = {"monodromy": _by_monodromy, "determinant": _by_determinant}
@@ -127,7 +127,7 @@ def monodromy_spectrum(
     view = SolverView(result)
     view.check_single()
     basis = view.even_basis
-    solution = view.solution.unwarped(basis)
+    solution = view.solution.evenly(basis)
     request = SpectrumRequest(
         tol=tol,
         need=np.int64(count),

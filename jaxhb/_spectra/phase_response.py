@@ -12,7 +12,8 @@ import dataclasses
 import numpy as np
 from jaxtyping import ArrayLike, Float, Inexact
 
-from .._discretisation import components, fourier
+from .._discretisation import components
+from .._discretisation.basis import Fourier
 from .._discretisation.frame import Frame
 from .._discretisation.point import Point
 from .._model import group
@@ -100,19 +101,19 @@ _compiled_adjoint_samples = compiled(_adjoint_samples)
 
 
 def _response_profile(family: Family, solution: Approximation) -> Point:
-    """Compute Z in the basis and with the warp of this solution."""
+    """Compute Z in the basis of this solution."""
     point = solution.point
     system = family.system
     runs_on_host = is_dense(point.samples.shape) or components.applies(system)
     adjoint = _adjoint_samples if runs_on_host else _compiled_adjoint_samples
     # The reduced system gives the response to the same kick at all the nodes that one stands for.
     samples = np.asarray(adjoint(family, point, solution.scale)) / system.symmetry.repeats
-    if not point.is_steady and (point.warp or system.layout.depth):
+    if not point.is_steady and (system.layout.depth or not point.basis.is_even):
         # With a warp or with delays that vary, the past is interpolated. The transpose of an
         # interpolation aliases into the high harmonics, so the top third of them is dropped.
         kept_harmonics = 2 * point.basis.harmonics // 3
-        smooth = fourier.resample(samples, 2 * kept_harmonics + 1)
-        samples = fourier.resample(smooth, point.basis.size)
+        smooth = Fourier.of(kept_harmonics).resample(samples)
+        samples = point.basis.resample(smooth)
     # Z is periodic even where the orbit winds, and `real_response` does any turning.
     return point.like(samples, point.scalars).in_frame(Frame())
 

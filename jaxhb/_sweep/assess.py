@@ -103,7 +103,7 @@ def assess(path: Path, solution: Waypoint, sizes: Sizes, most_batches: int) -> J
     method = choose_method(system, solution)
     for _ in range(most_batches):
         if (
-            solution.point.warp
+            not solution.point.basis.is_even
             or method in (Method.CHARACTERISTIC_MATRIX, Method.HILL)
             or not sizing.fits(system, sizes)
         ):
@@ -152,7 +152,7 @@ def _assess_alone(path: Path, solution: Waypoint, sizes: Sizes) -> Row | RESULTS
     if exponents is None:
         if not sizing.fits(system, sizes):
             return RESULTS.spectrum_unresolved
-        even = solution.unwarped(resolution.even_basis(solution.point))
+        even = solution.evenly(resolution.even_basis(solution.point))
         spectrum = refined(system, even, sizes, _request(path, solution, first_check_need=1))
         exponents = as_roots(system, spectrum, path.tol)
     if exponents.code:

@@ -12,8 +12,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._discretisation.metric import Metric
 from .._discretisation.phase_conditions import in_phase
-from .._discretisation.point import Metric, Point
+from .._discretisation.point import Point
 from .._model.reduction import state_shape
 from .._solutions.solver_view import SolverView
 from .table import Table

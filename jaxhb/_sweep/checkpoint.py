@@ -79,7 +79,7 @@ class Checkpoint(Archive):
 
 def _front_to_arrays(front: dict[int, Point]) -> dict[str, np.ndarray]:
     """Flatten the solutions of a front. Their samples, at even times, are joined end to end."""
-    solutions = [solution.warped(None, solution.densest_basis) for solution in front.values()]
+    solutions = [solution.on(solution.basis.densest) for solution in front.values()]
     samples = [solution.samples for solution in solutions]
     return {
         "points": np.array(list(front), int),

@@ -40,7 +40,7 @@ def applies(origin: Waypoint) -> bool:
 
     A block's spectra are taken on the very samples of its orbits, so those must be evenly spaced.
     """
-    return not origin.code and not origin.point.warp
+    return not origin.code and origin.point.basis.is_even
 
 
 def is_in_reach(origin: Waypoint, targets: np.ndarray) -> np.ndarray:

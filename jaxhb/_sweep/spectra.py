@@ -125,7 +125,7 @@ class SpectrumQueue:
 
     def _kind(self, solution: Waypoint) -> tuple[Basis, SizeHints]:
         """Return what decides the sizes of a solution's programs."""
-        return solution.point.basis, SizeHints.of(solution, self.path.system)
+        return solution.point.basis.even, SizeHints.of(solution, self.path.system)
 
     def _sizes_for(self, solution: Waypoint) -> Sizes:
         kind = self._kind(solution)

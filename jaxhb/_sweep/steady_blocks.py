@@ -16,7 +16,8 @@ import numpy as np
 from .._continuation.walk import FACTORISATIONS, Path, Waypoint, checked_step
 from .._discretisation.basis import Constant
 from .._discretisation.equations import Variational
-from .._discretisation.point import Metric, Point
+from .._discretisation.metric import Metric
+from .._discretisation.point import Point
 from .._newton.evaluators import solves_batches_on_host
 from .._newton.step import Trial
 from .._numerics.arrays import Flag, NDArray, Scalar, is_staged, map_rows

@@ -99,7 +99,7 @@ def row_of(solution: Approximation, exponents: Exponents) -> Row:
     row = {
         "period": solution.time_scale,
         "amplitude": amplitude_of(point),
-        "outline": point.warped(None, point.densest_basis).on(OUTLINE).samples,
+        "outline": point.on(point.basis.densest).on(OUTLINE).samples,
     }
     return row | _common_entries(solution, exponents.leading, exponents.leading_errors)
 

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._continuation.bifurcation import Bifurcation, tangent_of
-from .._discretisation.point import Metric, Point
+from .._discretisation.metric import Metric
+from .._discretisation.point import Point
 from .._model.parameters import Parameter
 from .._solutions.results import Equilibrium, Orbit
 from .._solutions.solver_view import SolverView

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 import jaxhb as hb
 from jaxhb._continuation import follow, skeleton
 from jaxhb._continuation.arc import Arc
-from jaxhb._discretisation.point import Metric, Point
+from jaxhb._discretisation.metric import Metric
+from jaxhb._discretisation.point import Point
 from jaxhb._model.parameters import Parameter
 from jaxhb._newton.problem import Family
 from jaxhb._solutions.solver_view import SolverView

@@ -395,16 +395,16 @@ def test_bad_arguments_name_the_cause():
 
 def test_ctrl_c_keeps_the_curve_so_far(monkeypatch, capsys):
     (hopf,) = neuron_hopf_curve().at("taus", 1.5)
-    usual = spectra.CurveSpectra.with_terms
+    usual = spectra.CurveSpectra._with_critical
     calls = []
 
-    def interrupting(self, point):
+    def interrupting(self, point, critical):
         calls.append(point)
         if len(calls) > 20:
             raise KeyboardInterrupt
-        return usual(self, point)
+        return usual(self, point, critical)
 
-    monkeypatch.setattr(spectra.CurveSpectra, "with_terms", interrupting)
+    monkeypatch.setattr(spectra.CurveSpectra, "_with_critical", interrupting)
     with pytest.raises(hb.Interrupted) as stop:
         hb.continue_bifurcation(hopf, NEURON_RANGES, progress=True)
     monkeypatch.undo()

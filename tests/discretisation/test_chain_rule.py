@@ -12,9 +12,11 @@ from jaxhb._bifurcation.crossing import Crossing
 from jaxhb._bifurcation.defining import SingularityConstraint
 from jaxhb._continuation.arc import along
 from jaxhb._discretisation.frame import Frame
+from jaxhb._discretisation.metric import Metric
 from jaxhb._discretisation.phase_conditions import in_turning_frame
-from jaxhb._discretisation.point import Metric, Point
+from jaxhb._discretisation.point import Point
 from jaxhb._discretisation.warp import warps_for
+from jaxhb._discretisation.warped import Warped
 from jaxhb._model.parameters import AuxiliaryUnknown, Parameter
 from jaxhb._model.reduction import as_system, symmetry_of
 from jaxhb._newton.evaluators import Autodiff, ChainRule
@@ -70,7 +72,7 @@ def plain(system):
 def warped(system):
     point = profile(system, 15)
     warp = warps_for(point.phases, point.samples[0])[0]
-    return point.warped(warp, point.basis)
+    return point.on(Warped.by(warp, point.basis.size))
 
 
 def steady(system):

@@ -151,7 +151,7 @@ def test_a_culled_orbit_is_one_of_the_simulation(model):
     times = np.linspace(0, orbit.period, 77)
     run = hb.simulate(model, orbit.__call__, orbit.period, rtol=1e-10, atol=1e-11)
     assert abs(run(times) - orbit(times)).max() <= 1e-6 * orbit.amplitude
-    assert SolverView(orbit).point.is_pinched and hb.floquet(orbit).stable
+    assert SolverView(orbit).point.basis.has_breaks and hb.floquet(orbit).stable
 
 
 class Seesaw(hb.DDE):

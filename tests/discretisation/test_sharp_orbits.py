@@ -57,10 +57,10 @@ def test_samples_stay_equally_spaced():
     orbit = van_der_pol(10.0)
     count = 2 * orbit.harmonics + 1
     times = orbit.period * np.arange(count) / count
-    assert SolverView(orbit).point.warp
+    assert not SolverView(orbit).point.basis.is_even
     np.testing.assert_allclose(orbit.samples.T, orbit(times), atol=1e-9)
     plain = hb.find_orbit(orbit.model, orbit, harmonics=orbit.harmonics)
-    assert SolverView(plain).point.warp is None
+    assert SolverView(plain).point.basis.is_even
     assert plain.period == pytest.approx(orbit.period, rel=1e-7)
     np.testing.assert_allclose(plain.maximum, orbit.maximum, rtol=1e-6)
 
@@ -107,7 +107,7 @@ def test_two_periods_of_a_warped_orbit_become_one():
 @slow
 def test_a_sharp_orbit_with_a_delay():
     orbit = hb.find_orbit(hb.models.FiringRate(beta=1000))
-    assert SolverView(orbit).point.warp
+    assert not SolverView(orbit).point.basis.is_even
     assert abs(orbit.period / simulated_period(orbit) - 1) <= orbit.error + 1e-9
     assert hb.floquet(orbit).stable
 

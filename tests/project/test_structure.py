@@ -108,8 +108,10 @@ def test_no_package_reads_the_underscore_fields_of_another():
     assert not foreign
 
 
-def test_no_solver_knows_how_a_basis_transforms_its_samples():
-    packages = set(SOLVERS) - {"_discretisation", "_spectra"}
-    hidden = {"jaxhb._discretisation.fourier", "jaxhb._discretisation.warp"}
+def test_no_solver_knows_how_a_basis_transforms_or_places_its_samples():
+    packages = set(SOLVERS) - {"_discretisation"}
+    hidden = {f"jaxhb._discretisation.{name}" for name in ("fourier", "warp", "pinch", "warped")}
     assert not [module for module in within(packages) if imports(module) & hidden]
-    assert imports("jaxhb._discretisation.point") >= hidden
+    assert set().union(*map(imports, within({"_discretisation"}))) >= hidden
+    nodes = [(module, node) for module in within(packages) for node in ast.walk(TREES[module])]
+    assert not [module for module, node in nodes if getattr(node, "attr", "") == "warp"]

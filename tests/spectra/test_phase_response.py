@@ -87,7 +87,7 @@ def test_without_delay_it_is_dual_to_the_velocity_even_on_a_sharp_orbit(tmp_path
     times = np.linspace(0, orbit.period, 400)
     response = hb.phase_response(orbit)
     velocities = VanDerPol().rhs(0, orbit(times).T, None).T
-    assert SolverView(orbit).point.warp and response.ok
+    assert not SolverView(orbit).point.basis.is_even and response.ok
     assert np.asarray(response(times) * velocities).sum(axis=1) == pytest.approx(1, abs=1e-4)
     assert len(hb.plot.phase_response(response).lines) == 3
     loaded = assert_round_trip(response, VanDerPol(), tmp_path / "response.nc")

@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._discretisation import fourier
 from ..._discretisation.basis import Fourier
 from ..._discretisation.equations import Variational
 from ..._discretisation.jumps import linearise_modes
@@ -60,7 +59,7 @@ _DEFAULT_METHOD = DeterminantMethod()
 def _run_together(equation: Variational, searches: Mapping[int, Search[Value]]) -> dict[int, Value]:
     """Run one search for each mode to its end, and evaluate the points of all in shared batches."""
     period = float(equation.time_unit)
-    slopes = fourier.signed_frequencies(equation.instant.shape[-1])
+    slopes = equation.basis.frequencies
     damping = -period * np.asarray(equation.instant).mean(-1).diagonal(axis1=1, axis2=2).ravel()
     results: dict[int, Value] = {}
     answers: dict = dict.fromkeys(searches)  # sending None starts a generator

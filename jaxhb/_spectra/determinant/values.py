@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from ..._discretisation.characteristic import Characteristic
 from ..._discretisation.equations import Variational
 from ..._discretisation.jumps import linearise_modes
 from ..._model.checks import check_index
@@ -22,7 +23,6 @@ from ..._reporting.status import SolveError
 from ..._runtime.machine import check_memory
 from ..._solutions.results import AbstractSolution
 from ..._solutions.solver_view import SolverView
-from ..characteristic import Characteristic
 
 _CPU_BATCH_BYTES = 2**26  # the memory for the matrices that are factorised together
 _ACCELERATOR_BATCH_BYTES = 2**31

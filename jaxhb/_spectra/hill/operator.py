@@ -22,7 +22,7 @@ from typing import Self
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..._discretisation import fourier
+from ..._discretisation.basis import Fourier
 from ..._discretisation.equations import Variational, spectral_radius
 from ..._model.symmetry import Symmetry
 from ..._numerics.arrays import NDArray
@@ -103,8 +103,8 @@ class HillOperator:
 
     def with_harmonics(self, harmonics: int) -> Self:
         """Resample the coefficients, so that the operator acts on so many harmonics."""
-        own = np.asarray(fourier.resample(self.own, 2 * harmonics + 1))
-        rows = np.asarray(fourier.resample(self.rows, 2 * harmonics + 1))
+        own = np.asarray(Fourier.of(harmonics).resample(self.own))
+        rows = np.asarray(Fourier.of(harmonics).resample(self.rows))
         return dataclasses.replace(self, own=own, rows=rows)
 
     @property
@@ -113,7 +113,7 @@ class HillOperator:
 
     @property
     def harmonics(self) -> int:
-        return fourier.harmonics_of(self.own)
+        return Fourier.holding(self.own).harmonics
 
     @functools.cached_property
     def slopes(self) -> np.ndarray:
@@ -260,7 +260,7 @@ class HillOperator:
 
     def bandwidth(self, share: float) -> int:
         """Return the last harmonic at which some coefficient exceeds this share of its largest."""
-        sizes = np.abs(fourier.coefficients(self._coefficients)).max(axis=(1, 2))
+        sizes = np.abs(Fourier.holding(self.own).amplitudes(self._coefficients)).max(axis=(1, 2))
         matters = sizes > share * sizes.max(axis=1, keepdims=True) + _ROUNDING * sizes.max()
         return int(np.flatnonzero(matters.any(axis=0)).max(initial=0))
 

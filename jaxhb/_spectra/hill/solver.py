@@ -102,7 +102,7 @@ class _Operators:
 
     @classmethod
     def of(cls, system: DelaySystem, solution: Approximation) -> "_Operators":
-        solution = to_host(solution.unwarped(resolution.even_basis(solution.point)))
+        solution = to_host(solution.evenly(resolution.even_basis(solution.point)))
         uncorrected = dataclasses.replace(solution, correction=0.0 * solution.correction)
         samples = solution.correction.basis.size
         worse = to_host(improved_equation(system, uncorrected, samples))

@@ -17,7 +17,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._discretisation import fourier
 from ..._discretisation.equations import Variational
 from ..._model.terms import Graph
 from ..._numerics.arrays import NDArray
@@ -160,7 +159,7 @@ class CellEquations:
 
     def __init__(self, pair: Sequence[Variational], scale: NDArray, mesh: Mesh) -> None:
         """Discretise a main and a check equation, with components in units of `scale`."""
-        harmonics = fourier.harmonics_of(pair[0].instant)
+        harmonics = pair[0].basis.harmonics
         unfolded = unfold(pair[0].graph)
         self.graph = unfolded.graph
         self.point_count = count_of(pair, scale) or 1

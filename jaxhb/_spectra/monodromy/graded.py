@@ -186,7 +186,7 @@ class GradedSolver:
         if exponents.unseen <= self.tol and not np.isnan(exponents.values[0, 0]):
             exponents = exponents._replace(code=np.int64(RESULTS.successful))
         is_vague = exponents.code and not exponents.errors[0, 0] * period < self.vague_error
-        return None if is_vague and not solution.point.is_pinched else exponents
+        return None if is_vague and not solution.point.basis.has_breaks else exponents
 
     def _best_try(
         self, system: DelaySystem, solution: Approximation, breaks: np.ndarray, finer: Finer | None
@@ -304,11 +304,13 @@ class GradedSolver:
 def has_fronts(system: DelaySystem, point: Point) -> bool:
     """Tell whether an orbit is sharp enough to repay cells of unequal width.
 
-    It is if it needed a warp of time. It also is if it has many harmonics and its lags vary, since
+    It is if it needed an uneven basis. It also is if it has many harmonics and its lags vary, since
     such lags make the coefficients A and B sharper than the orbit.
     """
     has_varying_lags = bool(system.layout.depth)
-    return bool(point.warp or (has_varying_lags and point.basis.harmonics > _SMOOTH_HARMONICS))
+    return not point.basis.is_even or (
+        has_varying_lags and point.basis.harmonics > _SMOOTH_HARMONICS
+    )
 
 
 def graded_exponents(

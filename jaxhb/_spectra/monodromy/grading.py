@@ -128,7 +128,7 @@ def _first_edges(point: Point, breaks: np.ndarray) -> np.ndarray:
         return np.union1d(breaks, breaks[0] + np.linspace(0, 1, _FEWEST_CELLS + 1))
     # Steps that are even in a warped coordinate are short at the fronts.
     count = max(_FEWEST_CELLS, point.basis.harmonics // _HARMONICS_PER_CELL)
-    starts = point.phases_at(np.arange(count) / count)
+    starts = point.basis.phases_at(np.arange(count) / count)
     return np.append(starts, starts[0] + 1)
 
 

@@ -15,7 +15,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from ..._discretisation import components, fourier
+from ..._discretisation import components
 from ..._discretisation.equations import Variational
 from ..._discretisation.numerical_range import NumericalRange
 from ..._model.terms import Graph
@@ -120,7 +120,7 @@ class _SparseOperators:
         self.shape: tuple[int, ...] = mesh.cells, self.graph.nodes, 1
         self.subspaces = np.zeros(len(equations), int)
         self.points = np.zeros(len(equations), int)
-        harmonics = fourier.harmonics_of(main.instant)
+        harmonics = main.basis.harmonics
         self.schemes = [
             make_scheme(POINTS - degree_drop, harmonics, mesh.cells)
             for degree_drop in range(len(equations))
@@ -181,7 +181,7 @@ def evolve(equation: Variational, scale: NDArray, mesh: Mesh, state: np.ndarray)
 
     The result has the shape (cells, components, POINTS). Both are in units of `scale`.
     """
-    scheme = make_scheme(POINTS, fourier.harmonics_of(equation.instant), mesh.cells)
+    scheme = make_scheme(POINTS, equation.basis.harmonics, mesh.cells)
     period = _FactorisedPeriod(equation, np.log(scale), scheme, mesh)
     history = state.reshape(mesh.history, -1, POINTS)
     cells = period.continued(history.real) + 1j * period.continued(history.imag)

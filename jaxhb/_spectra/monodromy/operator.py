@@ -24,7 +24,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._discretisation import fourier
+from ..._discretisation.basis import Fourier
 from ..._discretisation.equations import Variational
 from ..._model.terms import Graph
 from ..._numerics.arrays import Integer, NDArray, Scalar, backend, record, static
@@ -62,7 +62,7 @@ def operator_power(graph: Graph) -> int:
 def on_cells(samples: NDArray, scheme: Scheme, mesh: Mesh) -> NDArray:
     """Project a periodic function onto the cells, from (..., samples) to (cells, ..., POINTS)."""
     xp = backend(samples, scheme.filters)
-    amplitudes = fourier.coefficients(samples)
+    amplitudes = Fourier.holding(samples).amplitudes(samples)
     leading_shape = amplitudes.shape[:-1]
     aliases = scheme.filters.shape[0]
     padding = xp.zeros((*leading_shape, aliases * mesh.cells - amplitudes.shape[-1]))
@@ -200,7 +200,7 @@ class Monodromy(abc.ABC):
     @staticmethod
     def scheme_for(equation: Variational, degree_drop: Integer, mesh: Mesh) -> Scheme:
         """Select the scheme of the full degree or of one less, by an index that may be traced."""
-        harmonics = fourier.harmonics_of(equation.instant)
+        harmonics = equation.basis.harmonics
         schemes = [make_scheme(points, harmonics, mesh.cells) for points in (POINTS, POINTS - 1)]
         return jax.tree.map(lambda *pair: jnp.asarray(np.stack(pair))[degree_drop], *schemes)
 

@@ -21,7 +21,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._discretisation import chain_rule, fourier
+from ..._discretisation import chain_rule
+from ..._discretisation.basis import Fourier
 from ..._model.system import DelaySystem
 from ..._newton.solution import Approximation
 from ..._numerics.arrays import Scalar
@@ -90,8 +91,9 @@ def _transfer_matrices(linearisation: _Linearisation, cell_count: int, points: i
     identity = np.eye(dim)
     nodes, _ = cells.gauss(points)
     scheme = cells.cell_matrices(points)
-    to_gauss_points = np.exp(fourier.frequencies(flow) * nodes[:, None, None, None] / cell_count)
-    by_point = fourier.synthesise(fourier.coefficients(jacobians) * to_gauss_points, cell_count)
+    at_cell_starts = Fourier(cell_count)
+    distances = nodes[:, None, None, None] / cell_count
+    by_point = at_cell_starts.resample(Fourier.holding(flow).advanced(jacobians, distances))
 
     # Solve (slope - A) y = lift y_start for the values at the Gauss points, in all cells at once.
     matrices = np.tile(np.kron(scheme.slope, identity), (cell_count, 1, 1))
@@ -100,7 +102,7 @@ def _transfer_matrices(linearisation: _Linearisation, cell_count: int, points: i
         matrices[:, block, block] -= np.moveaxis(jacobian, -1, 0) / cell_count
     stages = np.linalg.solve(matrices, np.kron(scheme.lift[:, None], identity))
 
-    flow_at_starts = fourier.resample(flow, cell_count).T[..., None]
+    flow_at_starts = at_cell_starts.resample(flow).T[..., None]
     frames, _ = np.linalg.qr(flow_at_starts, mode="complete")
     next_frames = np.roll(frames, -1, axis=0)
     return next_frames.mT @ np.kron(scheme.at_end, identity) @ stages @ frames

@@ -17,8 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._discretisation import components
-from ..._discretisation.basis import Basis
-from ..._discretisation.fourier import HARMONICS
+from ..._discretisation.basis import FEWEST_HARMONICS, Basis
 from ..._model.system import DelaySystem
 from ..._newton.hints import SizeHints
 from ..._numerics.krylov import CHUNK
@@ -149,7 +148,7 @@ def choose_sizes(
     capacity = _krylov_capacity(system, periods, count, block)
     sizes = Sizes(mesh=Mesh(cells, history), capacity=capacity, block=block, count=count)
     if margins.batched and nodes == 1:
-        if basis.harmonics > HARMONICS[0] and cells <= _FEW_CELLS:
+        if basis.harmonics > FEWEST_HARMONICS and cells <= _FEW_CELLS:
             sizes = finer(sizes)  # so that the few points that need it share the program
         if block == 1 and history <= _SPARE_HISTORY * cells:
             # Unused room in the Krylov basis would be a third of the work, so it is halved.

@@ -69,7 +69,7 @@ def _corrected(solution: Approximation, samples: int, share: Scalar) -> Point:
     """
     correction = frozen(solution.correction)
     point = solution.point + correction.like(share * correction.samples, correction.scalars)
-    return point if point.is_steady else point.on(Fourier(samples))
+    return point if point.is_steady else point.sized_as(Fourier(samples))
 
 
 def _over_corrected_period(equation: Variational, solution: Approximation) -> Variational:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._discretisation.characteristic import Characteristic
 from ..._discretisation.equations import Variational, spectral_radius
 from ..._model.system import AS_GIVEN, DelaySystem, ParameterSetting
 from ..._newton.solution import Approximation
@@ -30,7 +31,6 @@ from ..._numerics.compile import compiled
 from ..._numerics.dense import solve
 from ..._numerics.derivatives import frozen
 from ..._reporting.status import RESULTS
-from ..characteristic import Characteristic
 from ..exponents import Exponents, absolute_tolerance
 from ..feedback import feedback_only
 from ..monodromy import cells

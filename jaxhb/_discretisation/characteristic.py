@@ -19,12 +19,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._discretisation import assembly, fourier
-from .._discretisation.delay_operator import advanced
-from .._discretisation.equations import Variational
 from .._model.past import Past
 from .._numerics.arrays import Integer, NDArray, backend, to_host
 from .._numerics.compile import compiled
+from . import assembly, fourier
+from .delay_operator import advanced
+from .equations import Variational
 
 
 @compiled
@@ -58,7 +58,7 @@ class Characteristic(NamedTuple):
     @property
     def _frequencies(self) -> np.ndarray:
         """The frequencies are 2 pi i k for each harmonic k, in the order of the FFT."""
-        return fourier.signed_frequencies(self.equation.instant.shape[-1])
+        return self.equation.basis.frequencies
 
     @property
     def _rates(self) -> NDArray:
