@@ -14,6 +14,7 @@ import numpy as np
 
 import jaxhb as hb
 from jaxhb._runtime import batches, workers
+from jaxhb._sweep import assess
 from jaxhb._sweep.sweep import SweepSettings, sweep_with
 
 MEMORY = 20e9  # what a sweep plans on a card of 40 GB
@@ -37,7 +38,7 @@ def sweep_as_on_a_gpu(orbit, grid, memory=MEMORY, rules=GPU_RULES):
 
     def recorded_launch(program, shared, rows, wanted, mesh, vectorised):
         began = time.thread_time()
-        kind = "spectra" if program.function.__name__ == "measure" else "newton"
+        kind = "spectra" if program.function is assess.measure else "newton"
         record.launches[kind].append((wanted.sum(), len(wanted)))
         record.programs.add((program, len(wanted)))
         # The launch is not vectorised after all, so that the CPU can skip its padding.

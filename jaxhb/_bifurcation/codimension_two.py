@@ -21,7 +21,7 @@ from .._solutions.solver_view import SolverView
 from .centre_manifold import Centre, CentreManifold
 from .coefficients import repeats_after
 from .crossing import Exponent
-from .normal_form import ROUNDING, NormalForm, with_every_edge
+from .normal_form import ROUNDING, NormalForm, system_for_products
 
 _MARGIN = 4  # an error is this many times the change that the displacements make
 _FURTHEST = 1e-2  # the largest displacement of the state, relative to its scale
@@ -192,7 +192,7 @@ class CodimensionTwoPoint(NamedTuple):
         view = SolverView(self.solution)
         model = self.solution.model
         varied = [Parameter.find(model, name) for name in self.errors]
-        system = with_every_edge(model, view.system().symmetry, varied)
+        system = system_for_products(model, view.system().symmetry, varied)
         for parameter in varied:
             change = (moved or {}).get(parameter.name, 0.0)
             system = system.at(parameter, parameter.get(system.model) + change)

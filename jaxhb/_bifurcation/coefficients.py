@@ -185,7 +185,7 @@ class CriticalTerms(NamedTuple):
     ) -> "CriticalTerms":
         """Compute the terms of a form at a bifurcation, or at a batch of them.
 
-        The system must hold every edge, and not let one stand for its mirror image.
+        The system must come from `system_for_products`.
         """
         at = Expansion(crossing, system, point, setting)
         xp = at.xp

@@ -96,16 +96,16 @@ class Expansion:
     def derivative(self, *perturbations: Perturbation) -> NDArray:
         """Return B of two perturbations, or C of three."""
         directions = [self._rows_of(perturbation) for perturbation in perturbations]
-        total = self._rhs_derivative(*directions)
+        parts = [self._rhs_derivative(*directions)]
         if self.system.layout.mapped:
             # Some term reads the past of a function of the state. By Faa di Bruno's formula, that
             # function's own higher derivatives add terms.
-            total += self._rhs_derivative(self._rows_through_signals(perturbations))
+            parts.append(self._rhs_derivative(self._rows_through_signals(perturbations)))
             if len(perturbations) > 2:
                 for index, direction in enumerate(directions):
                     pair = perturbations[:index] + perturbations[index + 1 :]
-                    total += self._rhs_derivative(direction, self._rows_through_signals(pair))
-        return total * self.point.stretch / self.scale
+                    parts.append(self._rhs_derivative(direction, self._rows_through_signals(pair)))
+        return sum(parts[1:], parts[0]) * self.point.stretch / self.scale
 
     def product(self, first: Perturbation, second: Perturbation) -> Perturbation:
         """Return h(first, second), for two perturbations whose product is not in resonance."""

@@ -136,11 +136,17 @@ def summary_of(form: NormalForm) -> str:
     return form._summary()
 
 
-def with_every_edge(model: Model, symmetry: Symmetry, varied: Sequence[Parameter]) -> DelaySystem:
-    """Reduce a model by a symmetry, without letting any edge stand for its mirror image.
+def system_for_products(
+    model: Model, symmetry: Symmetry, varied: Sequence[Parameter]
+) -> DelaySystem:
+    """Reduce a model by a symmetry, to a system in which modes can be multiplied.
 
-    The two act alike on a mode, but not on a product of modes.
+    An edge and its mirror image act alike on a mode, but not on a product of modes. So one may
+    stand for both only if the edges are pooled, which sums them before any product is taken.
     """
+    system = to_host(as_system(model, symmetry, varied))
+    if system.pools_edges or not system.symmetry.real:
+        return system
     return to_host(as_system(model, dataclasses.replace(symmetry, real=False), varied))
 
 
@@ -184,7 +190,7 @@ def _terms(place: LocatedBifurcation, symmetry: Symmetry, crossing: Crossing, fo
     solution = SolverView(place.solution).solution
     model = place.solution.model
     parameter = Parameter.find_scalar(model, place.parameter)
-    system = with_every_edge(model, symmetry, [parameter])
+    system = system_for_products(model, symmetry, [parameter])
     family = Family(system=system, tol=place.tol, parameters=(parameter,))
     start = family.locate(to_host(solution.point))
 

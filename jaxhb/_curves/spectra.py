@@ -96,8 +96,8 @@ class CurveSpectra(Spectra):
 
     @property
     def _family(self) -> Family:
-        """The normal form's family has every edge, and no constraint."""
-        return dataclasses.replace(self.task.family, system=self.task.every_edge, constraint=None)
+        """The normal form's family has a system of its own, and no constraint."""
+        return dataclasses.replace(self.task.family, system=self.task.for_products, constraint=None)
 
     def _is_double(self, unknowns: Point) -> bool:
         """Tell whether the critical exponent is double, so that the terms are infinite."""

@@ -19,7 +19,7 @@ import numpy as np
 from .._bifurcation.coefficients import repeats_after, zero_hopf_product
 from .._bifurcation.crossing import Crossing, Exponent
 from .._bifurcation.defining import BranchingConstraint
-from .._bifurcation.normal_form import DEGENERACIES, ROUNDING, with_every_edge
+from .._bifurcation.normal_form import DEGENERACIES, ROUNDING, system_for_products
 from .._connections.birth import Birth
 from .._connections.curve import connection_task, follow_connections
 from .._continuation.arc import axis
@@ -212,7 +212,7 @@ class _Switch:
         # A zero-Hopf point has tori if the product of its two quadratic coefficients is negative.
         hopf_crossing = Crossing.of(hopf, self.view.solution, symmetry)
         zero_crossing = Crossing.of(other, self.view.solution, symmetry)
-        system = with_every_edge(self.solution.model, symmetry, [])
+        system = system_for_products(self.solution.model, symmetry, [])
         point = self.view.point.with_parameters({"angle": hopf.value.imag})
         product, size = zero_hopf_product(hopf_crossing, zero_crossing, system, point)
         if product < -ROUNDING * size:

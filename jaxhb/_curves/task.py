@@ -23,7 +23,7 @@ import numpy as np
 from .._bifurcation.coefficients import FOURFOLD, PITCHFORK, QUADRATIC, Form, form_of
 from .._bifurcation.crossing import Crossing, Exponent, is_mirrored
 from .._bifurcation.defining import BranchingConstraint, SingularityConstraint
-from .._bifurcation.normal_form import LocatedBifurcation, normal_form_at, with_every_edge
+from .._bifurcation.normal_form import LocatedBifurcation, normal_form_at, system_for_products
 from .._continuation.arc import axis
 from .._continuation.bifurcation import Bifurcation, OnCurve
 from .._continuation.follow import ON_BOUND
@@ -54,13 +54,13 @@ class CurveTask(ContinuationTask):
         kind: The kind of the bifurcations on the curve, as in `Bifurcation`.
         crossing: The mode of the critical exponent, and the units of its matrix.
         form: The terms that the normal form has.
-        every_edge: The system for the normal form, in which no edge stands for its mirror image.
+        for_products: The system for the normal form, in which modes can be multiplied.
     """
 
     kind: str
     crossing: Crossing
     form: Form
-    every_edge: DelaySystem
+    for_products: DelaySystem
 
     @classmethod
     def of(
@@ -117,7 +117,7 @@ class CurveTask(ContinuationTask):
             kind=kind,
             crossing=crossing,
             form=form,
-            every_edge=with_every_edge(plain_task.model, symmetry, varied),
+            for_products=system_for_products(plain_task.model, symmetry, varied),
         )
 
     @property

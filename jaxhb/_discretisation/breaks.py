@@ -131,6 +131,12 @@ def pinch_for(system: DelaySystem, point: Point) -> Pinch | None:
     return Pinch.from_breaks(np.sort(breaks), anchors, sources)
 
 
+def breaks_of(system: DelaySystem, point: Point) -> np.ndarray:
+    """Return an orbit's breaks as the edges of one period, or none if the forcing has no switch."""
+    pinch = pinch_for(system, point)
+    return np.zeros(0) if pinch is None else np.asarray(pinch.breaks)
+
+
 @compiled
 def _moved_pinch(
     system: DelaySystem, setting: ParameterSetting, pinch: Pinch, cycles: int

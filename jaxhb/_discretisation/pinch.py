@@ -11,6 +11,7 @@ import dataclasses
 import numpy as np
 
 from .._numerics.arrays import NDArray, Scalar, backend, record, static
+from .._numerics.intervals import locate, places_at
 
 MOST_BREAKS = 64  # a pinch's arrays are padded to hold so many intervals
 _ORDER = 6  # the phase leaves a break as this power of s
@@ -42,30 +43,6 @@ def _inverse_sigmoid(shares: NDArray) -> NDArray:
     falling = xp.maximum(1 - shares, _LEAST_DISTANCE) ** (1 / _ORDER)
     arguments = xp.arcsinh(np.sinh(_SPREAD) * (rising - falling) / (rising + falling))
     return 0.5 + arguments / (2 * _SPREAD)
-
-
-def locate(edges: NDArray, places: Scalar) -> tuple[NDArray, NDArray, NDArray]:
-    """Locate places among intervals that repeat with period 1.
-
-    The `edges` rise over one period, and the last may be repeated as padding. For each place, the
-    results are the whole periods since the first edge, the index of its interval, and the share of
-    that interval which lies before it.
-    """
-    xp = backend(edges, places)
-    periods = xp.floor(places - edges[0])
-    within_period = places - periods
-    is_interval = edges[:-1] < edges[-1]  # the others are padding
-    options = {} if xp is np else {"method": "compare_all"}  # that method compiles no loop
-    index = xp.searchsorted(edges, within_period, side="right", **options) - 1
-    index = xp.clip(index, 0, is_interval.sum() - 1)
-    shares = (within_period - xp.take(edges, index)) / xp.take(xp.diff(edges), index)
-    return periods, index, shares
-
-
-def _places_at(edges: NDArray, periods: NDArray, index: NDArray, shares: NDArray) -> NDArray:
-    """Undo `locate`. With other edges, this maps each interval linearly onto its counterpart."""
-    xp = backend(edges, index, shares)
-    return periods + xp.take(edges, index) + shares * xp.take(xp.diff(edges), index)
 
 
 def _padded(entries: np.ndarray, filler: float) -> np.ndarray:
@@ -120,13 +97,13 @@ class Pinch:
     def coordinate(self, phases: Scalar) -> NDArray:
         """Convert phases to s, which also gains one in a period."""
         periods, index, shares = locate(self.breaks, phases)
-        return _places_at(self.knots, periods, index, _inverse_sigmoid(shares))
+        return places_at(self.knots, periods, index, _inverse_sigmoid(shares))
 
     def phases_at(self, coordinates: NDArray) -> NDArray:
         """Convert values of s to phases."""
         periods, index, shares = locate(self.knots, coordinates)
         time_shares, _ = _sigmoid(shares)
-        return _places_at(self.breaks, periods, index, time_shares)
+        return places_at(self.breaks, periods, index, time_shares)
 
     def _stretch_within(self, index: NDArray, shares: NDArray) -> NDArray:
         """Return dphase / ds in the intervals with these indices, at these shares of their s."""
@@ -156,7 +133,7 @@ class Pinch:
         """
         if not np.array_equal(self.sources, other.sources):
             return phases
-        return _places_at(other.anchors, *locate(self.anchors, phases))
+        return places_at(other.anchors, *locate(self.anchors, phases))
 
     def following(self, switches: NDArray) -> "Pinch":
         """Move the breaks with the switches, whose new phases are given.
@@ -175,6 +152,6 @@ class Pinch:
         can_follow = xp.isfinite(moved).all() & keeps_order.all()
         anchors = xp.where(can_follow, anchors, self.anchors)
         # Each break keeps its relative place between two anchors.
-        breaks = _places_at(anchors, *locate(self.anchors, self.breaks))
+        breaks = places_at(anchors, *locate(self.anchors, self.breaks))
         breaks = xp.where(self.knots < self.knots[-1], breaks, breaks[0] + 1)  # the padding
         return dataclasses.replace(self, breaks=breaks, anchors=anchors)

@@ -132,11 +132,13 @@ class DelaySystem(ABC, Generic[Written]):
             terms = read(lags)
         return terms, lags
 
-    def pooled_weights(self) -> Float[Array, " edges"] | None:
-        """Return the weight of each edge if the edges can be pooled, and otherwise `None`.
+    @property
+    def pools_edges(self) -> bool:
+        """A system pools its edges if `rhs` uses only a weighted sum of their first components."""
+        return False
 
-        They can be if `rhs` uses only a weighted sum of their first components.
-        """
+    def pooled_weights(self) -> Float[Array, " edges"] | None:
+        """Return the weight of each edge if the system `pools_edges`, and otherwise `None`."""
         return None
 
     def pool(self, delayed: NDArray) -> NDArray:

@@ -246,7 +246,7 @@ class CoupledSystem(WrittenSystem[Coupled]):
         return self._map_edges(lambda node, state, tau: edge_delay(node, tau, state), x, nominal)
 
     @property
-    def _can_pool(self) -> bool:
+    def pools_edges(self) -> bool:
         """The edges can be pooled if each carries just its source's first coordinate, delayed."""
         has_default_coupling = type(self.model.node).coupling is Node.coupling
         first_is_real = 0 not in coordinates_in(self.model.node).complex_components
@@ -268,13 +268,13 @@ class CoupledSystem(WrittenSystem[Coupled]):
         return self._weighted_sums(couplings)
 
     def pooled_weights(self) -> Array | None:
-        if not self._can_pool:
+        if not self.pools_edges:
             return None
         weights, _ = self.weights_and_delays()
         return weights
 
     def pool(self, delayed: NDArray) -> NDArray:
-        if not self._can_pool:
+        if not self.pools_edges:
             return delayed
         drive = self._weighted_sums(delayed[self.graph.edges, :1])
         # The drive fills a whole row, so that it can be stacked under the nodes' own terms.
@@ -282,7 +282,7 @@ class CoupledSystem(WrittenSystem[Coupled]):
         return jnp.concatenate([delayed[: self.graph.edges.start], drive_rows])
 
     def pooled_rhs(self, x: State, pooled: NDArray, t: Scalar = 0.0) -> State:
-        if not self._can_pool:
+        if not self.pools_edges:
             return self.rhs(x, pooled, t)
         return self._rates(x, self._own_rows(pooled), pooled[self.graph.edges, 0], t)
 

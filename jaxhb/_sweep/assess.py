@@ -49,14 +49,15 @@ def _request(path: Path, solution: Approximation, first_check_need: int) -> Spec
 def measure(path: Path, solution: Approximation, sizes: Sizes) -> tuple[Row, Exponents]:
     """Compute a solution's exponents at fixed sizes, and return its row with them.
 
-    The row holds only if the exponents' code reports success.
+    The row holds only if the exponents' code reports success. An orbit whose basis is not even is
+    resampled for the equal cells, and what that misses counts in the exponents' errors.
     """
-    alone = solution.alone()
+    alone = solution.evenly(sizing.basis_on(sizes.mesh))
     setting = path.setting(solution.point)
     request = _request(path, solution, _FIRST_CHECK_NEED)
     exponents = solve_exponents(path.system, alone, sizes, request, setting)
     exponents = as_roots(path.system, Refined(exponents, alone, sizes), path.tol, setting)
-    return row_of(solution, exponents), exponents._replace(vectors=None)
+    return row_of(alone, exponents), exponents._replace(vectors=None)
 
 
 def sizes_in(system: DelaySystem, basis: Basis, hints: SizeHints) -> Sizes:
@@ -64,7 +65,7 @@ def sizes_in(system: DelaySystem, basis: Basis, hints: SizeHints) -> Sizes:
     return sizing.choose_sizes(system, hints.even_basis or basis, hints, _EXPONENTS, sizing.SWEEP)
 
 
-def sizes_for(system: DelaySystem, solution: Waypoint) -> Sizes:
+def _sizes_for(system: DelaySystem, solution: Waypoint) -> Sizes:
     """Choose the sizes of a sweep's spectrum, about this solution."""
     return sizes_in(system, solution.point.basis, SizeHints.of(solution, system))
 
@@ -81,10 +82,15 @@ def _suits_host(path: Path, sizes: Sizes) -> bool:
     return is_small and system.layout.is_plain and chain_rule.takes_batches(system, mesh_basis)
 
 
-def spectrum_program(sizes: Sizes) -> Program:
-    """Return the program that runs `measure` on a batch of solutions, at these sizes."""
+def spectrum_program(sizes: Sizes, basis: Basis) -> Program:
+    """Return the program that runs `measure` at these sizes, on solutions in bases like this."""
     return Program(
-        measure, sizes, _bytes_needed, _suits_host, is_sparse, saturating_rows=_SATURATING_ROWS
+        measure,
+        sizes,
+        bytes_needed=_bytes_needed,
+        suits_host=_suits_host if basis.is_even else None,
+        takes_rows_alone=is_sparse,
+        saturating_rows=_SATURATING_ROWS,
     )
 
 
@@ -102,16 +108,13 @@ def assess(path: Path, solution: Waypoint, sizes: Sizes, most_batches: int) -> J
             return row
     method = choose_method(system, solution)
     for _ in range(most_batches):
-        if (
-            not solution.point.basis.is_even
-            or method in (Method.CHARACTERISTIC_MATRIX, Method.HILL)
-            or not sizing.fits(system, sizes)
-        ):
+        if method in (Method.CHARACTERISTIC_MATRIX, Method.HILL) or not sizing.fits(system, sizes):
             break
-        [(row, exponents)] = yield Call(spectrum_program(sizes), [solution])
+        [(row, exponents)] = yield Call(spectrum_program(sizes, solution.point.basis), [solution])
         if not exponents.code:
             return row
-        if method in (Method.TRANSFER_MATRICES, Method.GRADED_CELLS):
+        has_better_method = method in (Method.TRANSFER_MATRICES, Method.GRADED_CELLS)
+        if has_better_method or not solution.point.basis.is_even:
             break
         retry = yield from _for_next_batch(path, solution, sizes, exponents)
         if retry is None:
@@ -140,7 +143,7 @@ def _for_next_batch(
     finer = yield from in_place(path, solution.point, basis)
     if finer.code:
         return None
-    larger = sizes_for(system, finer)
+    larger = _sizes_for(system, finer)
     return (finer, larger) if sizing.fits(system, larger) else None
 
 

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._continuation.walk import FACTORISATIONS, Path, Waypoint, checked_step
-from .._discretisation.basis import Basis
 from .._newton.adaptive import step_program
 from .._newton.hints import SizeHints
 from .._newton.memory import finer_basis
@@ -33,14 +32,6 @@ class SettledPoints(NamedTuple):
 
     places: np.ndarray
     rows: Row
-
-
-def applies(origin: Waypoint) -> bool:
-    """Tell whether a block can start from this orbit, which must be successful and not warped.
-
-    A block's spectra are taken on the very samples of its orbits, so those must be evenly spaced.
-    """
-    return not origin.code and origin.point.basis.is_even
 
 
 def is_in_reach(origin: Waypoint, targets: np.ndarray) -> np.ndarray:
@@ -71,7 +62,7 @@ def _with_spectra(
     sizes = sizes_in(path.system, orbits.point.basis, hints)
     if not len(places) or suits_hill(path.system) or not sizing.fits(path.system, sizes):
         return SettledPoints(places[:0], {})
-    rows, exponents = yield StackedCall(spectrum_program(sizes), orbits)
+    rows, exponents = yield StackedCall(spectrum_program(sizes, orbits.point.basis), orbits)
     is_resolved = exponents.code == RESULTS.successful
     return SettledPoints(places[is_resolved], taken(rows, is_resolved))
 
@@ -86,20 +77,15 @@ def settle(
     """Solve a block of orbits with their spectra, and return those that each basis settles.
 
     Row i steps from `origins[origin_indices[i]]` to the parameters `targets[i]`. The origins share
-    a basis and these `hints`. An orbit is solved again in the next larger basis if it, or its
-    spectrum, misses the tolerance.
+    these `hints`, and the kind and size of their bases. If those are even, an orbit that misses the
+    tolerance, or whose spectrum does, is solved again in the next larger basis.
     """
     trials = _trials(path, origins, origin_indices, targets)
-    basis: Basis | None = origins[0].point.basis
     places = np.arange(len(targets))  # of the rows that are still being tried
     orientations = np.array([origin.orientation for origin in origins])[origin_indices]
     settled: list[SettledPoints] = []
     for _ in range(_MOST_BASES):
-        if basis is None or not len(places):
-            break
-        origin = trials.origin.on(basis)
-        trials = dataclasses.replace(trials, origin=origin, directions=trials.directions.on(basis))
-        ends = yield StackedCall(step_program(origin, checked_step), trials)
+        ends = yield StackedCall(step_program(trials.origin, checked_step), trials)
         is_found = np.isin(ends.code, [RESULTS.successful, RESULTS.too_few_harmonics])
         is_found &= ends.continuous & ~ends.may_have_crossed(orientations[places])
         is_accurate = is_found & (np.maximum(ends.error, ends.profile_error) <= path.tol)
@@ -107,10 +93,13 @@ def settle(
         in_this_basis = yield from _with_spectra(path, accurate, places[is_accurate], hints)
         settled.append(in_this_basis)
 
+        needs_more = is_found & ~np.isin(places, in_this_basis.places)
+        basis = trials.origin.basis
+        finer = finer_basis(path.system, basis) if basis.is_even else None
+        if finer is None or not needs_more.any():
+            break
         # The next trials start from the orbits just found, and stay at their parameters.
         trials = dataclasses.replace(trials, origin=ends.point, lengths=0 * trials.lengths)
-        needs_more = is_found & ~np.isin(places, in_this_basis.places)
-        trials = taken(trials, needs_more)
+        trials = taken(trials, needs_more).on(finer)
         places = places[needs_more]
-        basis = finer_basis(path.system, basis)
     return settled

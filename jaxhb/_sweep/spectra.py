@@ -19,10 +19,9 @@ from .._discretisation.basis import Basis
 from .._newton.adaptive import step_program
 from .._newton.hints import SizeHints
 from .._numerics.batching import even_parts, grouped
-from .._numerics.jobs import Pending, Scheduler
-from .._spectra.exponents import Sizes
+from .._numerics.jobs import Pending, Program, Scheduler
 from . import orbit_blocks, steady_blocks
-from .assess import assess, sizes_for, spectrum_program
+from .assess import assess, sizes_in, spectrum_program
 from .grid import Grid
 from .table import Row, Table
 
@@ -42,6 +41,25 @@ class QueueRules(NamedTuple):
     # An orbit settles the points in its reach only if it owns so many. For fewer, walks from nearer
     # origins cost less.
     fewest_in_reach: int = 16
+    # In a batch, an orbit whose basis is not even needs many equal cells. That beats taking it
+    # alone, on graded cells, only if the grid has so many points, and a batch so many rows.
+    uneven_points: int = 256
+    uneven_rows: int = 32
+
+
+class _Kind(NamedTuple):
+    """A kind is all that decides which programs a solution needs."""
+
+    size: Basis  # the even basis with as many samples
+    basis_type: type[Basis]
+    hints: SizeHints
+
+
+class _Plan(NamedTuple):
+    """A plan says how the spectra of one kind of solution are computed."""
+
+    program: Program  # whose `size` holds their first sizes
+    most_batches: int  # in which one spectrum is tried; 0 if each goes alone
 
 
 class _Task(NamedTuple):
@@ -74,8 +92,8 @@ class SpectrumQueue:
         self.on_progress = on_progress
         self.rules = rules
         self.waiting: Solved = {}
-        self._unsent: dict[Sizes, list[int]] = collections.defaultdict(list)
-        self._sizes: dict[tuple[Basis, SizeHints], Sizes] = {}
+        self._unsent: dict[_Plan, list[int]] = collections.defaultdict(list)
+        self._plans: dict[_Kind, _Plan] = {}
         self._sent: collections.deque[_Task] = collections.deque()
 
     def add(self, solved: Solved, owned: Owned) -> list[int]:
@@ -92,20 +110,20 @@ class SpectrumQueue:
         for point, solution in solved.items():
             if not self.table.done[point] and point not in self.waiting:
                 self.waiting[point] = solution
-                self._unsent[self._sizes_for(solution)].append(point)
+                self._unsent[self._plan_for(solution)].append(point)
         self._collect(self.rules.backlog * self.workers.count)
         return [*solved, *settled]
 
     def send(self, everything: bool = False) -> None:
         """Send the workers the spectra that fill a batch, or else `everything` that waits."""
-        for sizes, unsent in self._unsent.items():
-            size = self.workers.batch(spectrum_program(sizes))
+        for (program, most_batches), unsent in self._unsent.items():
+            size = self.workers.batch(program)
             if everything:  # shorter batches, so that every worker gets some
                 size = min(size, math.ceil(len(unsent) / self.workers.count))
             while unsent and (everything or len(unsent) >= size):
                 points = unsent[:size]
                 del unsent[:size]
-                inputs = [(self.waiting[point], sizes, self.rules.most_batches) for point in points]
+                inputs = [(self.waiting[point], program.size, most_batches) for point in points]
                 self._sent.append(_Task(np.array(points), self.workers.submit(assess, inputs)))
 
     def finish(self) -> None:
@@ -123,22 +141,40 @@ class SpectrumQueue:
             self.on_progress(len(points))
         self.on_progress(0)  # a checkpoint may be due even if no point is new
 
-    def _kind(self, solution: Waypoint) -> tuple[Basis, SizeHints]:
-        """Return what decides the sizes of a solution's programs."""
-        return solution.point.basis.even, SizeHints.of(solution, self.path.system)
+    def _kind(self, solution: Waypoint) -> _Kind:
+        basis = solution.point.basis
+        return _Kind(basis.even, type(basis), SizeHints.of(solution, self.path.system))
 
-    def _sizes_for(self, solution: Waypoint) -> Sizes:
+    def _plan_for(self, solution: Waypoint) -> _Plan:
         kind = self._kind(solution)
-        if kind not in self._sizes:
-            self._sizes[kind] = sizes_for(self.path.system, solution)
-        return self._sizes[kind]
+        if kind not in self._plans:
+            basis = solution.point.basis
+            program = spectrum_program(sizes_in(self.path.system, basis, kind.hints), basis)
+            is_batched = basis.is_even or self._repays_equal_cells(program, basis)
+            self._plans[kind] = _Plan(program, self.rules.most_batches if is_batched else 0)
+        return self._plans[kind]
+
+    def _repays_equal_cells(self, program: Program, basis: Basis) -> bool:
+        """Tell whether orbits in uneven bases like this one are best taken in batches.
+
+        Equal cells never follow the jumps of a forcing. Only an accelerator's batches are long.
+        """
+        if basis.has_breaks or self.grid.size < self.rules.uneven_points:
+            return False
+        return self.workers.batch(program) >= self.rules.uneven_rows
+
+    def _starts_blocks(self, orbit: Waypoint) -> bool:
+        """Tell whether the points near an orbit may be settled from it."""
+        if orbit.code:
+            return False
+        return orbit.point.basis.is_even or self._plan_for(orbit).most_batches > 0
 
     def _settle_orbits(self, solved: Solved, owned: Owned) -> list[int]:
         """Settle the owned points that one step from these orbits reaches, and list them."""
         in_reach = {
             owner: self._points_in_reach(owner, orbit, owned(owner))
             for owner, orbit in solved.items()
-            if orbit_blocks.applies(orbit)
+            if self._starts_blocks(orbit)
         }
         owners = [owner for owner in in_reach if len(in_reach[owner]) >= self.rules.fewest_in_reach]
         tasks = []
@@ -161,7 +197,7 @@ class SpectrumQueue:
         points = np.concatenate(list(in_reach.values()))
         owners = np.repeat(list(in_reach), list(map(len, in_reach.values())))  # of each point
         typical = solved[next(iter(in_reach))]
-        _, hints = self._kind(typical)
+        hints = self._kind(typical).hints
         batch = self.workers.batch(step_program(typical.point, checked_step))
         tasks = []
         for part in even_parts(range(len(points)), max(batch, self.rules.least_block)):

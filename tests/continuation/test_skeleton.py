@@ -78,9 +78,9 @@ class Line(hb.DDE):
 
 
 def test_the_skeleton_lands_on_either_bound_without_a_failed_step(monkeypatch):
-    def recorded(control, trial, here):
-        step = rough_step(control, trial, here)
-        if trial.held_at is not None:
+    def recorded(control, trial, here, ends_on_bound):
+        step = rough_step(control, trial, here, ends_on_bound=ends_on_bound)
+        if ends_on_bound:
             landings[trial.held_at.item()] = step is not None
         return step
 

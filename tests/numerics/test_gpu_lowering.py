@@ -79,7 +79,7 @@ def spectrum_calls(orbit, name):
     view = SolverView(orbit)
     sizes = sizing.choose_sizes(path.system, view.point.basis, view.hints, 3)
     solution = dataclasses.replace(view.solution, point=path.locate(view.point))
-    return batch_calls(assess.spectrum_program(sizes), path, solution)
+    return batch_calls(assess.spectrum_program(sizes, solution.point.basis), path, solution)
 
 
 def test_the_batched_solve():

@@ -2,6 +2,7 @@
 
 from unittest import mock
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from launches import GPU_RULES, grid, sweep_as_on_a_gpu
@@ -11,7 +12,7 @@ from jaxhb._discretisation.basis import Fourier
 from jaxhb._newton import memory
 from jaxhb._runtime import batches
 from jaxhb._solutions.solver_view import SolverView
-from jaxhb._sweep import order
+from jaxhb._sweep import assess, order
 from jaxhb._sweep.levels import Levels
 from jaxhb._sweep.spectra import QueueRules
 from jaxhb._sweep.sweep import SweepSettings, sweep_with
@@ -68,6 +69,35 @@ def test_a_dense_grid_is_settled_in_blocks_as_the_walks_would(monkeypatch):
     assert chart.ok.all() and walked.call_count < chart.ok.size / 4
     no_blocks = SweepSettings(queue=QueueRules(fewest_in_reach=chart.ok.size))
     assert_same(chart, sweep_with(no_blocks, ring_orbit(), dense), atol=1e-6)
+
+
+class SquareWave(hb.DDE):
+    dim = 1
+    time_constant: float = 0.012
+    gain: float = 3.0
+
+    def delays(self):
+        return [1.0]
+
+    def rhs(self, t, x, delayed):
+        return -(x + jnp.tanh(self.gain * delayed[0])) / self.time_constant
+
+
+@pytest.mark.slow
+def test_orbits_in_a_warped_basis_are_batched_and_agree_with_graded_cells(monkeypatch):
+    orbit = hb.find_orbit(SquareWave(), 0.3)
+    assert not SolverView(orbit).point.basis.is_even
+    values = {"time_constant": np.linspace(0.0119, 0.0121, 16), "gain": np.linspace(2.99, 3.01, 16)}
+    alone = mock.Mock(wraps=assess._assess_alone)
+    walked = mock.Mock(wraps=order.walk)
+    monkeypatch.setattr(assess, "_assess_alone", alone)
+    monkeypatch.setattr(order, "walk", walked)
+    chart, record = sweep_as_on_a_gpu(orbit, values)
+    assert chart.ok.all() and len(record.programs) <= 5
+    assert alone.call_count == 0 and walked.call_count < 16
+    corners = {name: axis[[0, -1]] for name, axis in values.items()}
+    assert_same(chart.sel(corners), hb.sweep(orbit, corners), atol=1e-6)
+    assert alone.call_count == 4  # a small grid keeps its graded cells
 
 
 @pytest.mark.parametrize("shape", [(1,), (200,), (13, 40), (5, 1, 9, 4), (3,) * 6])

@@ -15,12 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._discretisation.breaks import pinch_for
-from ..._discretisation.pinch import locate
+from ..._discretisation.breaks import breaks_of
 from ..._discretisation.point import Point
 from ..._model.system import DelaySystem
 from ..._newton.solution import Approximation
 from ..._numerics.arrays import Scalar
+from ..._numerics.intervals import locate
 from ..._reporting.status import RESULTS
 from ..exponents import Exponents
 from . import cells, grading, ranking
@@ -327,8 +327,7 @@ def graded_exponents(
     `GradedSolver` explains `count` and `past_axis`. `finer` solves the orbit again with more
     harmonics, in case its own error is too large.
     """
-    pinch = pinch_for(system, solution.point)  # which holds the phases at which the model switches
-    if not (pinch or has_fronts(system, solution.point)):
+    breaks = breaks_of(system, solution.point)
+    if not (len(breaks) or has_fronts(system, solution.point)):
         return None
-    breaks = np.zeros(0) if pinch is None else np.asarray(pinch.breaks)
     return GradedSolver(count, float(tol), past_axis).solve(system, solution, breaks, finer)

@@ -16,10 +16,10 @@ from numpy.polynomial import legendre
 
 from ..._discretisation import chain_rule
 from ..._discretisation.forcing import OFFSET, probes_of
-from ..._discretisation.pinch import locate
 from ..._discretisation.point import Point
 from ..._model.system import DelaySystem
 from ..._numerics.arrays import NDArray, to_host
+from ..._numerics.intervals import locate
 from . import cells
 from .cells import POINTS
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._discretisation import components
-from ..._discretisation.basis import FEWEST_HARMONICS, Basis
+from ..._discretisation.basis import FEWEST_HARMONICS, Basis, Fourier
 from ..._model.system import DelaySystem
 from ..._newton.hints import SizeHints
 from ..._numerics.krylov import CHUNK
@@ -208,6 +208,15 @@ def for_basis(system: DelaySystem, sizes: Sizes, basis: Basis) -> Sizes:
     margins = Margins(network_cells=1, least_harmonics=0)
     mesh = choose_sizes(system, basis, hints, sizes.count, margins).mesh
     return dataclasses.replace(sizes, mesh=mesh) if mesh.cells > sizes.mesh.cells else finer(sizes)
+
+
+def basis_on(mesh: Mesh) -> Basis:
+    """Return the largest even basis of standard size for which a mesh has enough cells."""
+    basis: Basis = Fourier.at_least()
+    for larger in basis.refinements():
+        if larger.harmonics <= _HARMONICS_PER_CELL * mesh.cells:
+            basis = larger
+    return basis
 
 
 def for_more_exponents(sizes: Sizes) -> Sizes:
