@@ -239,3 +239,9 @@ def linearise(
         return equations.linearise(system.at_parameters(*setting), point)
     [evaluation] = evaluate(system, [point], setting)
     return evaluation.variational
+
+
+def residual_and_slope(system: DelaySystem, point: Point, step: Point) -> tuple[NDArray, NDArray]:
+    """Return F and its derivative along a step. The chain rule must apply."""
+    [evaluation] = evaluate(system, [point])
+    return evaluation.residual, evaluation.change(step.with_parameters({}))

@@ -48,6 +48,12 @@ def residual(system: DelaySystem, point: Point) -> NDArray:
     return slope - point.time_unit * point.stretch * rates
 
 
+@compiled
+def residual_and_slope(system: DelaySystem, point: Point, step: Point) -> tuple[NDArray, NDArray]:
+    """Return the `residual`, and its derivative along a step."""
+    return jax.jvp(lambda length: residual(system, point + length * step), (0.0,), (1.0,))
+
+
 @record
 class Variational:
     """A variational equation is y' = A(t) y + sum over terms of B_e(t) y_e, along a profile.

@@ -12,6 +12,7 @@ Arrays and batches:
     host_batch.py     `Batch`, which does for NumPy what `vmap` does for JAX.
     batching.py       Making the pytrees of several points into one batch, and taking it apart.
     jobs.py           Adaptive work as generators, which can run alone or in batches.
+    intervals.py      Locating places among intervals that repeat with period 1.
 
 Linear algebra:
     dense.py          Dense routines that never hand LAPACK a batch on the CPU.

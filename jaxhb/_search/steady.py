@@ -14,15 +14,15 @@ Source: Chow, Mallet-Paret and Yorke, Math. Comp. 32 (1978), 887.
 import dataclasses
 from collections.abc import Iterator
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._continuation.arc import take
+from .._discretisation import chain_rule, components, equations
 from .._discretisation.basis import magnitude
 from .._discretisation.chain_rule import linearise
-from .._discretisation.equations import residual, spectral_radius
+from .._discretisation.equations import spectral_radius
 from .._discretisation.metric import Metric
 from .._discretisation.point import Point
 from .._model.parameters import Parameter
@@ -31,7 +31,6 @@ from .._newton.problem import Family
 from .._newton.solution import Solution
 from .._newton.step import Trial, step
 from .._numerics.arrays import NDArray, Scalar, record, to_host
-from .._numerics.compile import compiled
 from .homotopy import HomotopyDriver, HomotopyPath
 from .steady_search import COSTLY_STARTS, FACTORISATIONS, SteadySearch
 from .strategy import Candidate, Strategy
@@ -183,26 +182,23 @@ def _in_own_scale(family: Family, start: Point, zero_scale: NDArray) -> Solution
     return last if first.found and last.found and _is_smooth(family.system, last.point) else None
 
 
-@compiled
-def _is_smooth(system: DelaySystem, point: Point) -> jax.Array:
+def _is_smooth(system: DelaySystem, point: Point) -> bool:
     """Tell whether differences on the scale of the state agree with the residual's derivatives.
 
     They do not if the state is so small that the residual is rounding error.
     """
-
-    def rates(change: NDArray) -> NDArray:
-        return residual(system, point.like(point.samples + change))
-
-    def slope(change: NDArray) -> NDArray:
-        _, derivative = jax.jvp(rates, (0 * change,), (change,))
-        return derivative
-
-    def difference(change: NDArray) -> NDArray:
-        return (rates(change) - rates(-change)) / 2
-
     shares = np.random.default_rng(0).normal(0, _NUDGE, (_NUDGE_COUNT, *point.samples.shape))
-    changes = shares * point.samples
-    slopes = jax.vmap(slope)(changes)
-    differences = jax.vmap(difference)(changes)
-    mismatch = jnp.abs(differences - slopes).max(axis=0)
-    return (mismatch <= _NUDGE * jnp.abs(slopes).max(axis=0)).all()
+    # The chain rule would form the dense Jacobians of a large, sparse system.
+    is_for_host = chain_rule.applies(system, point) and not components.applies(system)
+    evaluate = chain_rule.residual_and_slope if is_for_host else equations.residual_and_slope
+    differences = []
+    slopes = []
+    for change in shares * point.samples:
+        step = point.like(change)
+        above, _ = to_host(evaluate(system, point + step, step))
+        below, _ = to_host(evaluate(system, point - step, step))
+        _, slope = evaluate(system, point, step)
+        differences.append((above - below) / 2)
+        slopes.append(slope)
+    mismatch = np.abs(np.subtract(differences, slopes)).max(axis=0)
+    return bool((mismatch <= _NUDGE * np.abs(slopes).max(axis=0)).all())
