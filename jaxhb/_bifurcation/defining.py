@@ -24,23 +24,12 @@ from .._discretisation.metric import Metric
 from .._discretisation.point import Point
 from .._model.parameters import Variable
 from .._model.system import DelaySystem
-from .._newton.evaluators import is_mostly_python
 from .._newton.problem import Family
 from .._numerics.arrays import NDArray, Scalar, backend, record, to_host
 from .._numerics.compile import compiled
 from .._numerics.dense import Factors
 from .._numerics.derivatives import frozen
 from .crossing import CriticalMatrix, Crossing, Vector
-
-
-def _borders(crossing: Crossing, family: Family, guess: Point) -> tuple[Vector, Vector]:
-    """Return c and b, the right and left singular vectors of M at a guess."""
-    matrix = CriticalMatrix.of(crossing, family.system, guess, family.setting(guess))
-    right, left = matrix.null_vectors()
-    return matrix.unpack(right), matrix.unpack(left)
-
-
-_compiled_borders = compiled(_borders)
 
 
 def _equation_count(crossing: Crossing) -> int:
@@ -95,10 +84,10 @@ class SingularityConstraint:
         return _equation_count(self.crossing)
 
     def near(self, family: Family, guess: Point, metric: Metric, heading: Point) -> Self:
-        """Choose the borders at a guess, so that the bordered matrix is regular around it."""
+        """Take the singular vectors at a guess as borders, so that the matrix is regular there."""
         crossing = dataclasses.replace(self.crossing, scale=metric.scale)
-        compute = _compiled_borders if is_mostly_python(family, guess) else _borders
-        borders = to_host(compute(crossing, family.alone(), guess))
+        matrix = CriticalMatrix.of(crossing, family.system, guess, family.setting(guess))
+        borders = to_host(tuple(map(matrix.unpack, matrix.null_vectors())))
         return dataclasses.replace(self, crossing=crossing, borders=borders)
 
     def unfolding(self, point: Point) -> Scalar:

@@ -5,26 +5,20 @@ stable, then the curve bounds a region of stability there.
 """
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Self
 
 import numpy as np
 
-from .._bifurcation.coefficients import CriticalTerms, Form
-from .._bifurcation.crossing import Crossing
+from .._bifurcation.coefficients import CriticalTerms
 from .._continuation.arc import takes_batches
 from .._continuation.spectra import AnalysedPoint, Spectra
 from .._continuation.test_functions import RealPart
 from .._discretisation.point import Point
-from .._newton.evaluators import is_mostly_python
 from .._newton.newton import largest_batch
-from .._newton.problem import Family
 from .._newton.solution import Solution
-from .._numerics.arrays import to_host
 from .._numerics.batching import even_parts, map_on_host
-from .._numerics.compile import compiled
 from .._reporting.status import RESULTS
 from .._spectra.exponents import Exponents
 from .task import CurveTask
@@ -36,14 +30,6 @@ _STABILITY_MARGIN = 1e-3
 _CRITICAL_RADIUS = 0.03
 # Two orbits' null vectors are compared at these phases, since their bases may differ.
 _PHASES = np.arange(256) / 256
-
-
-def _critical(form: Form, crossing: Crossing, family: Family, point: Point) -> CriticalTerms:
-    """Compute the terms of the normal form at a point, with its null vectors."""
-    return CriticalTerms.of(form, crossing, family.system, point, family.setting(point))
-
-
-_compiled_critical = compiled(_critical)
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -78,26 +64,21 @@ class CurveSpectra(Spectra):
             if len(run) == 1:
                 yield self.with_terms(run[0])
                 continue
-            compute = functools.partial(_critical, self.task.form, self.task.crossing, self._family)
             for batch in even_parts(run, largest_batch(run[0].solution.point)):
-                terms = map_on_host(compute, [point.solution.point for point in batch])
+                terms = map_on_host(self._critical, [point.solution.point for point in batch])
                 yield from map(self._with_critical, batch, terms)
 
     def _terms_key(self, point: AnalysedPoint) -> Hashable:
         """Return a key that only points whose normal forms can share a batch have in common."""
         unknowns = point.solution.point
-        if takes_batches(self._family, unknowns) and not self._is_double(unknowns):
+        family = dataclasses.replace(self.family.alone(), system=self.task.for_products)
+        if takes_batches(family, unknowns) and not self._is_double(unknowns):
             return unknowns.basis
         return id(point)
 
     def _point(self, solution: Solution, found: Exponents, subspace: int | None) -> AnalysedPoint:
         """Rank the exponents other than the critical ones."""
         return super()._point(solution, self._without_critical(solution, found, subspace), subspace)
-
-    @property
-    def _family(self) -> Family:
-        """The normal form's family has a system of its own, and no constraint."""
-        return dataclasses.replace(self.task.family, system=self.task.for_products, constraint=None)
 
     def _is_double(self, unknowns: Point) -> bool:
         """Tell whether the critical exponent is double, so that the terms are infinite."""
@@ -108,13 +89,13 @@ class CurveSpectra(Spectra):
         unknowns = point.solution.point
         if self._is_double(unknowns):
             return point
-        family = self._family
-        # One program for all of the terms would take long to compile, unless the delays are plain.
-        compiles_quickly = family.system.layout.is_plain and not unknowns.frame.turns
-        is_compiled = compiles_quickly and is_mostly_python(family, unknowns)
-        compute = _compiled_critical if is_compiled else _critical
-        critical = to_host(compute(self.task.form, self.task.crossing, family, unknowns))
-        return self._with_critical(point, critical)
+        return self._with_critical(point, self._critical(unknowns))
+
+    def _critical(self, unknowns: Point) -> CriticalTerms:
+        """Compute the terms of the normal form at a point or a batch, with the null vectors."""
+        task = self.task
+        setting = task.family.setting(unknowns)
+        return CriticalTerms.of(task.form, task.crossing, task.for_products, unknowns, setting)
 
     def _with_critical(self, point: AnalysedPoint, critical: CriticalTerms) -> AnalysedPoint:
         point = point._replace(critical=critical)

@@ -40,7 +40,7 @@ def _averaged_terms(past: Past) -> list[int]:
 
 def _inverses(matrices: NDArray) -> NDArray:
     """Invert a stack of matrices, with finite results even where a guess makes one singular."""
-    if backend(matrices) is np:
+    if backend(matrices) is not jnp:
         finite = np.nan_to_num(matrices)
         is_regular = np.abs(np.linalg.det(finite))[..., None, None] > 0
         return np.linalg.inv(np.where(is_regular, finite, np.eye(matrices.shape[-1])))

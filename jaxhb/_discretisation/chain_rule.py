@@ -51,11 +51,10 @@ def applies(system: DelaySystem, point: Point) -> bool:
 def takes_batches(system: DelaySystem, basis: Basis) -> bool:
     """Tell whether an `Evaluation` can take a batch of profiles in this basis.
 
-    They must be small, and the model must have no delayed derivative, kernel, forcing, angle or
-    continuous symmetry.
+    They must be small, and the model must have no kernel.
     """
     is_small = _numbers_in_terms(system, basis) <= _MOST_NUMBERS_IN_BATCHES
-    return is_small and not (system.layout.filters or system.layout.declares)
+    return is_small and not system.layout.averages
 
 
 def pointwise_for(system: DelaySystem, parameters: tuple[Variable, ...], like: Point) -> Pointwise:

@@ -193,8 +193,10 @@ def look_up_rows(table: NDArray, phases: NDArray) -> NDArray:
     """Do what `interpolate_rows` does, for samples that are already `oversampled`."""
     xp = backend(table, phases)
     indices, weights = _stencils(table.shape[-1], phases)
-    rows = np.arange(len(table))[:, None, None]
-    neighbours = xp.asarray(table).swapaxes(1, 2)[rows, indices]  # (rows, phases, stencil, dim)
+    rows, dim, count = table.shape
+    end_to_end = xp.asarray(table).swapaxes(1, 2).reshape(rows * count, dim)
+    places = count * np.arange(rows)[:, None, None] + indices
+    neighbours = xp.take(end_to_end, places, axis=0, mode="clip")  # (rows, phases, stencil, dim)
     return xp.einsum("rskd,rsk->rds", neighbours, weights)
 
 

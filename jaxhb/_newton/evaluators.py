@@ -69,34 +69,26 @@ class Evaluator(Protocol):
 
 
 def evaluator_of(problem: Problem) -> Evaluator:
-    """Choose the chain rule wherever it applies and is quick, and otherwise autodiff."""
+    """Choose the chain rule wherever it applies, and otherwise autodiff."""
     family = problem.family
-    start = problem.start
-    constraint = family.constraint
-    if constraint and (not constraint.is_separate or is_mostly_python(family, start)):
-        return Autodiff(problem)
-    return ChainRule(problem) if chain_rule.applies(family.system, start) else Autodiff(problem)
-
-
-def is_mostly_python(family: Family, point: Point) -> bool:
-    """Tell whether Python would be all of the cost, in a curve of points like this one.
-
-    It would for steady states that cannot go in batches, since a curve has hundreds of them.
-    """
-    return point.is_steady and not solves_batches_on_host(family, point.basis)
+    constraint_allows = family.constraint is None or family.constraint.is_separate
+    if constraint_allows and chain_rule.applies(family.system, problem.start):
+        return ChainRule(problem)
+    return Autodiff(problem)
 
 
 def solves_batches_on_host(family: Family, basis: Basis) -> bool:
     """Tell whether Newton's method takes a batch of these problems in NumPy.
 
-    They must be small, and have constant delays and an even basis.
+    They must be small and not sparse, and have an even basis and no kernel.
     """
     system = family.system
     if family.constraint and not family.constraint.takes_batches:
         return False
     is_small = math.prod(system.shape) * basis.size <= LU_DOMINATES
-    is_plain = basis.is_even and system.layout.is_plain and not components.applies(system)
-    return is_small and is_plain and chain_rule.takes_batches(system, basis)
+    if not (is_small and basis.is_even) or components.applies(system):
+        return False
+    return chain_rule.takes_batches(system, basis)
 
 
 def _residual_rows(residual: NDArray, images: NDArray) -> NDArray:
@@ -121,10 +113,10 @@ def _forced_period_equation(
     point: Point, evaluation: chain_rule.Evaluation
 ) -> tuple[NDArray, NDArray]:
     """Return the value and the row of the equation log T = log of the period that forcing sets."""
-    in_scalars = np.eye(1, len(point.scalars))[0]  # log T is the first scalar
-    in_scalars[point.leading_scalars :] = -evaluation.derivatives.period_slopes[:, 0]
+    in_leading = np.eye(1, point.leading_scalars)[0]  # log T is the first scalar
+    in_scalars = np.concatenate([in_leading, -evaluation.derivatives.period_slopes[:, 0]])
     row = point.like(np.zeros(point.samples.shape), in_scalars).flatten()
-    return np.array([point.log_period - evaluation.point.log_period]), row[None]
+    return (point.log_period - evaluation.point.log_period)[None], row[None]
 
 
 class ChainRule:

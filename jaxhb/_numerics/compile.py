@@ -192,6 +192,15 @@ def _signature(arrays: list[Any], static: _Static) -> tuple:
     return _MAPS.clearings, platform(), static, *[array.shape for array in arrays]
 
 
+def _gathered(*leaves: Any) -> Any:
+    """Gather one result of every point in a batch. Integers that all points share stay plain.
+
+    Those are mostly the indices of a graph, on which host code may branch.
+    """
+    rows = np.array(leaves)
+    return rows[0] if rows.dtype.kind == "i" and (rows == rows[0]).all() else Batch(rows)
+
+
 class _Program(NamedTuple):
     """A program is a function that has been compiled for one signature."""
 
@@ -245,7 +254,7 @@ class compiled(Generic[Arguments, Value]):
             for index, row in zip(batches, rows, strict=True):
                 arrays[index] = row
             results.append(self._call(arrays, static))
-        return jax.tree.map(lambda *leaves: Batch(np.array(leaves)), *results)
+        return jax.tree.map(_gathered, *results)
 
     def bind(self, *first: object) -> Callable[..., Value]:
         """Fix the first arguments, which are then flattened only once. The rest must be arrays."""

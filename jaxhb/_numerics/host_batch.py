@@ -319,14 +319,18 @@ _RULES |= {
     np.take_along_axis: _take_along_axis,
     np.shape: lambda array: array.shape,
     np.iscomplexobj: lambda array: array.dtype.kind == "c",
+    np.ones_like: lambda array: np.ones(array.shape, array.dtype),
     np.zeros_like: lambda array: np.zeros(array.shape, array.dtype),
     np.moveaxis: lambda array, *axes: Batch(np.moveaxis(array.rows, *_shifted(axes))),
     np.linalg.norm: lambda array, **options: (abs(array) ** 2).sum(**options) ** 0.5,
+    np.linalg.det: lambda matrices: Batch(np.linalg.det(matrices.rows)),
+    np.linalg.inv: lambda matrices: Batch(np.linalg.inv(matrices.rows)),
     np.ptp: _reduction(np.ptp),
     np.all: Batch.all,
     np.where: functools.partial(_elementwise, np.where),
     np.clip: functools.partial(_elementwise, np.clip),
     np.round: functools.partial(_elementwise, np.round),
+    np.nan_to_num: functools.partial(_elementwise, np.nan_to_num),
     np.angle: functools.partial(_elementwise, np.angle),
     np.concatenate: _joining(np.concatenate),
     np.stack: _joining(np.stack),
@@ -343,9 +347,10 @@ _RULES |= {
 
 
 class _Numpy(ModuleType):
-    """The array module of a batch is NumPy, with an `asarray` that lets batches through.
+    """The array module of a batch is NumPy, with two functions that let batches through.
 
-    NumPy's other functions reach a batch's rules by themselves, but `np.asarray` does not.
+    NumPy's others reach a batch's rules by themselves. But `np.asarray` does not, and `np.take`
+    does not for its indices.
     """
 
     def __getattr__(self, name: str) -> Any:
@@ -358,6 +363,14 @@ class _Numpy(ModuleType):
         if type(value) is not Batch:
             return np.asarray(value, dtype)
         return value if dtype is None else value.astype(dtype)
+
+    @staticmethod
+    def take(array: Operand, indices: Operand, axis: int = 0, **options: Any) -> Operand:
+        if type(indices) is not Batch:
+            return np.take(array, indices, axis=axis, **options)
+        if type(array) is not Batch and axis == 0:
+            return Batch(np.take(array, indices.rows, axis=0, **options))
+        return row_by_row(np.take, array, indices, axis=axis, **options)
 
 
 numpy = _Numpy("numpy")
