@@ -26,7 +26,7 @@ from .._model.symmetry import Symmetry
 from .._model.system import AS_GIVEN, DelaySystem, ParameterSetting
 from .._newton.solution import Approximation
 from .._numerics.arrays import Integer, NDArray, Scalar, backend, record, static, to_host
-from .._numerics.dense import Factors
+from .._numerics.lu import Factors
 from .._runtime.machine import check_memory
 from .._spectra.determinant.values import matrix_bytes
 

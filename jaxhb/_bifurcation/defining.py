@@ -27,8 +27,8 @@ from .._model.system import DelaySystem
 from .._newton.problem import Family
 from .._numerics.arrays import NDArray, Scalar, backend, record, to_host
 from .._numerics.compile import compiled
-from .._numerics.dense import Factors
 from .._numerics.derivatives import frozen
+from .._numerics.lu import Factors
 from .crossing import CriticalMatrix, Crossing, Vector
 
 

@@ -27,7 +27,7 @@ from .._discretisation.jumps import linearise_exactly
 from .._discretisation.point import Point
 from .._model.system import AS_GIVEN, DelaySystem, ParameterSetting
 from .._numerics.arrays import NDArray, Scalar, to_host
-from .._numerics.dense import Factors
+from .._numerics.lu import Factors
 from .crossing import CriticalMatrix, Crossing
 from .multilinear import JET_LENGTH, at_samples, rhs_derivative, signal_derivative, terms_along
 

@@ -29,13 +29,8 @@ class SolvedEquation(NamedTuple):
 
         The shape is that of `delayed`. An average smooths what it reads, so its gain is zero.
         """
-        is_average = np.isin(np.arange(len(graph)), _averaged_terms(past))
         gains = self.algebraic[graph.targets] @ self.delayed @ self.algebraic[graph.sources]
-        return gains * ~is_average[:, None, None]
-
-
-def _averaged_terms(past: Past) -> list[int]:
-    return [term for terms in past.averages for term in terms]
+        return gains * ~past.is_average[:, None, None]
 
 
 def _inverses(matrices: NDArray) -> NDArray:
@@ -60,8 +55,8 @@ def solved_for_rates(
     xp = backend(instant, delayed, past.lags)
     terms = np.arange(len(graph))
     # A term by which a node reads its own state with no lag belongs in A.
-    filtered = [*past.slopes, *_averaged_terms(past)]
-    is_instant = (past.lags == 0) & ~np.isin(terms, filtered) & (terms < graph.edges.start)
+    is_filtered = past.is_average | np.isin(terms, past.slopes)
+    is_instant = (past.lags == 0) & ~is_filtered & (terms < graph.edges.start)
     is_kept = ~is_instant & ~np.isin(terms, past.present)
     instant = instant + graph.scatter(delayed * is_instant[:, None, None, None])
     algebraic = delayed[np.array(past.present), ..., 0]

@@ -36,25 +36,28 @@ def _numbers_in_terms(system: DelaySystem, basis: Basis) -> int:
     return len(system.graph) * system.dim * basis.size
 
 
+def _covers_kernels(system: DelaySystem) -> bool:
+    """Tell whether each kernel, if there is any, averages a state that neither winds nor turns."""
+    layout = system.layout
+    return not (layout.averages and (layout.mapped or layout.angles or layout.turns))
+
+
 def applies(system: DelaySystem, point: Point) -> bool:
     """Tell whether this module serves for the equations about a point.
 
-    Otherwise they need a program of their own. The chain rule does not cover a kernel, whose
-    transform depends on the parameters, nor a `Pinch` of time that moves with them.
+    Otherwise they need a program of their own. The chain rule does not cover a `Pinch` of time that
+    moves with the parameters, nor every kernel.
     """
     if point.has_moving_breaks:
         return False
     is_small = _numbers_in_terms(system, point.basis) <= _MOST_NUMBERS
-    return is_small and not system.layout.averages and not is_transformed(system, point)
+    return is_small and _covers_kernels(system) and not is_transformed(system, point)
 
 
 def takes_batches(system: DelaySystem, basis: Basis) -> bool:
-    """Tell whether an `Evaluation` can take a batch of profiles in this basis.
-
-    They must be small, and the model must have no kernel.
-    """
+    """Tell whether an `Evaluation` can take a batch of profiles, which must be small."""
     is_small = _numbers_in_terms(system, basis) <= _MOST_NUMBERS_IN_BATCHES
-    return is_small and not system.layout.averages
+    return is_small and _covers_kernels(system)
 
 
 def pointwise_for(system: DelaySystem, parameters: tuple[Variable, ...], like: Point) -> Pointwise:
@@ -168,9 +171,26 @@ class Evaluation:
         """The columns are the derivatives of F in the scalars: (scalars, nodes, dim, samples)."""
         point = self.point
         in_scalars = self.derivatives.in_scalars
+        if self.constants.past.averages:
+            in_scalars = in_scalars + self._through_kernels()
         # The model always gives the derivative in log T first, which a steady state has no use for.
         unused = len(in_scalars) - len(point.scalars)
         return -point.time_unit * point.stretch * in_scalars[unused:]
+
+    def _through_kernels(self) -> NDArray:
+        """Return the rates' derivatives in the scalars, as far as those change the kernels."""
+        point = self.point
+        graph = self.delays.graph
+
+        def term_changes(amplitudes: NDArray, frequencies: np.ndarray) -> NDArray:
+            rates = frequencies / point.time_unit
+            slopes = self.model.transform_slopes(point.parameter_values, rates)
+            changes = slopes[:, :, None] * graph.gather(amplitudes)
+            return changes if np.iscomplexobj(amplitudes) else changes.real
+
+        changes = point.basis.filter(point.samples, term_changes)
+        by_term = np.einsum("eijs,kejs->ekis", self.derivatives.delayed, changes)
+        return graph.scatter(by_term).swapaxes(0, 1)
 
     @functools.cached_property
     def variational(self) -> Variational:

@@ -45,7 +45,7 @@ def past_of(system: DelaySystem) -> Past:
 
     Wherever it can, that is the program for the constants, which a solve will need anyway.
     """
-    if system.layout.averages or system.layout.declares or is_transformed(system):
+    if system.layout.mapped or system.layout.declares or is_transformed(system):
         return _compiled_past(system)
     return Pointwise(system, (), lags_move=False).constants(np.zeros(0)).past
 

@@ -51,6 +51,12 @@ class Past:
         return not self.filters and self.swings is None
 
     @property
+    def is_average(self) -> np.ndarray:
+        """A mask over the terms marks those that average with a density."""
+        averaging_terms = [term for terms in self.averages for term in terms]
+        return np.isin(np.arange(len(self.lags)), averaging_terms)
+
+    @property
     def delayed_slopes(self) -> np.ndarray:
         """The delayed slopes are the terms that read a derivative in the past."""
         return np.setdiff1d(self.slopes, self.present).astype(int)

@@ -2,7 +2,8 @@
 
 One gives the right-hand side and all its first derivatives at a fixed number of samples, and is
 called as often as a profile or a batch of profiles needs. The other gives what depends on the
-parameters alone. So a model is compiled once, however its solutions are discretised.
+parameters alone. A model with a kernel has a third, for the derivatives of the kernel's transform.
+So a model is compiled once, however its solutions are discretised.
 `pointwise_calls.py` calls these programs from NumPy.
 
 The derivatives are in the state, in the delayed terms, and in some *scalars*. These are the
@@ -22,7 +23,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from .._numerics.arrays import (
     NDArray,
@@ -77,12 +78,13 @@ class Derivatives(NamedTuple):
 
 
 def _constants_at(system: DelaySystem) -> Constants:
+    past = system.past()
     return Constants(
-        past=system.past(),
+        past=past,
         forcing_period=system.forcing_period() if system.layout.forced else None,
         weights=system.pooled_weights(),
         generator=system.generator() if system.layout.turns else None,
-        least_exponent=jnp.asarray(system.least_exponent(), float),
+        least_exponent=jnp.maximum(system.least_exponent(), past.floor()).astype(float),
         longest_possible_delay=jnp.asarray(system.longest_possible_delay(), float),
     )
 
@@ -141,6 +143,34 @@ def differentiate_apart(
     return value, jax.tree.map(lambda *parts: jnp.concatenate(parts), in_timing, in_parameters)
 
 
+def _period(system: DelaySystem, timing: NDArray) -> tuple[NDArray, NDArray]:
+    """Return log T, and the ratio of the period to its present value.
+
+    That ratio is 1, but has the derivative of log T.
+    """
+    log_period = jnp.log(system.forcing_period()) if system.layout.forced else timing[0]
+    return log_period, jnp.exp(log_period - lax.stop_gradient(log_period))
+
+
+@compiled
+def transform_slopes(
+    system: DelaySystem, parameters: tuple[Variable, ...], parameter_values: NDArray, rates: NDArray
+) -> Complex[Array, "scalars terms rates"]:
+    """Differentiate each kernel's transform at some rates, in log T and then in the parameters.
+
+    The rates are those of harmonics, and so fall as T grows. A term with no kernel gets zeros.
+    """
+
+    def transforms(timing: NDArray, parameter_values: NDArray) -> NDArray:
+        varied = system.at_parameters(parameters, parameter_values)
+        _, period_ratio = _period(varied, timing)
+        past = varied.past()
+        return past.filter(rates / period_ratio) * past.is_average[:, None]
+
+    _, slopes = differentiate_apart(transforms, np.zeros(1), parameter_values)
+    return slopes
+
+
 def _at_sample(
     system: DelaySystem,
     parameters: tuple[Variable, ...],
@@ -163,9 +193,7 @@ def _at_sample(
         """Return the rates, the lags and log T, with `term_changes` added to the pooled terms."""
         varied = system.at_parameters(parameters, parameter_values)
         varied = varied.in_frame(timing[1] if len(timing) > 1 else None)
-        log_period = jnp.log(varied.forcing_period()) if varied.layout.forced else timing[0]
-        # The ratio of the period to its present value is 1, but has the derivative of log T.
-        period_ratio = jnp.exp(log_period - lax.stop_gradient(log_period))
+        log_period, period_ratio = _period(varied, timing)
         t = period_ratio * sample.times
 
         def terms_at(lags: NDArray) -> NDArray:

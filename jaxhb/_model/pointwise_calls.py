@@ -20,6 +20,7 @@ from .._numerics.arrays import (
     Structure,
     is_true_for_any,
     structure_of,
+    to_host,
 )
 from .._numerics.batching import are_identical
 from .._numerics.host_batch import Batch, rows_of
@@ -34,6 +35,7 @@ from .pointwise import (
     packed,
     packed_constants,
     packed_derivatives,
+    transform_slopes,
     unpacked,
 )
 from .system import DelaySystem
@@ -43,6 +45,7 @@ Value = TypeVar("Value")
 _MOST_SAMPLES = 384  # in one call of the program for the derivatives
 _MOST_NUMBERS = 2**16  # in the Jacobians of one call, since a short profile is padded to fill it
 _MOST_POINTS = 32  # of a batch, whose constants come from one call
+_RATES = 128  # in one call of the program for the slopes of the kernels' transforms
 _SHARED_VARIABLES = 2  # in a shared program: enough for a branch, a curve and a chart
 
 _UNTRACEABLE: set[Structure] = set()  # systems for which shared programs have failed to trace
@@ -87,6 +90,7 @@ class _Programs:
         self._last: tuple[NDArray, Constants] | None = None  # parameter values and their constants
         self._constants = packed_constants.bind(system, variables)
         self._derivatives = packed_derivatives.bind(system, variables, lags_move, differentiate)
+        self._transform_slopes = functools.partial(transform_slopes, system, variables)
 
     def padded(self, parameter_values: NDArray) -> NDArray:
         """Append a zero for each variable that stands for no parameter."""
@@ -109,6 +113,14 @@ class _Programs:
         one_column: Any = Batch(rows.T[..., None]) if isinstance(parameter_values, Batch) else rows
         leaves = [leaf[..., 0] for leaf in unpacked(one_column, chunks[0].shapes)]
         return jax.tree.unflatten(chunks[0].structure, leaves)
+
+    def transform_slopes(self, parameter_values: NDArray, rates: NDArray) -> NDArray:
+        """Differentiate the kernels' transforms at any number of rates, a chunk at a time."""
+        count = len(rates)
+        chunks = np.resize(np.arange(count), (math.ceil(count / _RATES), _RATES))
+        padded = self.padded(parameter_values)
+        parts = [self._transform_slopes(padded, rates[chunk] + 0j) for chunk in chunks]
+        return np.concatenate(to_host(parts), axis=-1)[..., :count]
 
     def at_samples(self, rows: Any) -> Any:
         """Map the packed arguments of one profile, or a `Batch` of them, to packed derivatives."""
@@ -247,6 +259,22 @@ class Pointwise:
             self._fall_back()
             return evaluate()
         return derivatives
+
+    def transform_slopes(self, parameter_values: NDArray, rates: NDArray) -> NDArray:
+        """Differentiate the kernels' transforms at any number of rates, as (scalars, terms, rates).
+
+        The scalars are log T and then the parameters.
+        """
+        of_model = parameter_values[self._auxiliaries :]
+
+        def evaluate() -> NDArray:
+            return self._programs.transform_slopes(of_model, rates)[: 1 + len(of_model)]
+
+        slopes = self._with_fallback(evaluate)
+        if not self._has_fallen_back and is_true_for_any(~np.isfinite(slopes[1:]).all()):
+            self._fall_back()
+            slopes = evaluate()
+        return _with_zero_rows(slopes, 1, self._auxiliaries)
 
     def _evaluate(
         self,

@@ -4,7 +4,7 @@ from .._discretisation import assembly
 from .._discretisation.basis import Basis
 from .._discretisation.equations import Variational
 from .._numerics.arrays import Integer, NDArray, Scalar, backend
-from .._numerics.dense import LU, Factorised
+from .._numerics.lu import LU, Factorised
 from .jacobian import Jacobian
 
 

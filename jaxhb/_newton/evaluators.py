@@ -80,7 +80,7 @@ def evaluator_of(problem: Problem) -> Evaluator:
 def solves_batches_on_host(family: Family, basis: Basis) -> bool:
     """Tell whether Newton's method takes a batch of these problems in NumPy.
 
-    They must be small and not sparse, and have an even basis and no kernel.
+    They must be small and not sparse, and have an even basis that the chain rule covers.
     """
     system = family.system
     if family.constraint and not family.constraint.takes_batches:

@@ -22,8 +22,8 @@ from .._discretisation import assembly
 from .._discretisation.basis import Fourier
 from .._discretisation.equations import Variational
 from .._numerics.arrays import Integer, NDArray, Scalar
-from .._numerics.dense import LU
 from .._numerics.host_batch import Batch, at_point, count_of, rows_of
+from .._numerics.lu import LU
 from .dense import Dense, bordered_lu
 from .evaluators import Evaluator
 

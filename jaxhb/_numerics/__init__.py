@@ -16,6 +16,7 @@ Arrays and batches:
 
 Linear algebra:
     dense.py          Dense routines that never hand LAPACK a batch on the CPU.
+    lu.py             LU factorisations, on the host and in a program.
     schur.py          Eigenpairs by the QR algorithm, which an accelerator can batch.
     krylov.py         Krylov bases, and restarted GMRES.
     sparse_lu.py      Sparse matrices of one pattern, and their LU factors.

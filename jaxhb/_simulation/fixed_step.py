@@ -2,9 +2,9 @@
 
     x_(n+1) = x_n + h (55 f_n - 59 f_(n-1) + 37 f_(n-2) - 9 f_(n-3)) / 24
 
-A constant delay reads four earlier states of the same ages at every step, so the loop holds no
-search, no control and no stages. The run serves only as a guess for Newton's method, and never as a
-result.
+The past is read by a cubic through four states, whose places follow from the lag. So the loop holds
+no search, no control and no stages. The run serves only as a guess for Newton's method, and never
+as a result.
 
 Source: the Adams-Bashforth method; Hairer, Norsett and Wanner, Solving Ordinary Differential
 Equations I (1993), section III.1.
@@ -19,14 +19,21 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._model.checks import past_of
+from .._model.densities import SHALLOW
+from .._model.past import Past
 from .._model.system import DelaySystem
-from .._numerics.arrays import NDArray, on_cpu, to_host
+from .._numerics.arrays import NDArray, backend, on_cpu, to_host
 from .._numerics.compile import compiled
+from .lookup import TermEvaluator
 
 _ADAMS = np.array([55, -59, 37, -9]) / 24
 _ORDER = len(_ADAMS)
 _STENCIL = 4  # states, between which a cubic interpolates a delayed term
-_BLOCK = 4096  # steps in one call of the program, and in the past that a delay can reach
+_LAGRANGE_SERIES = np.linalg.inv(np.vander(np.arange(_STENCIL)))  # the highest power comes first
+_BLOCK = 4096  # steps in one call of the program, and in the past that it holds
+_REACH = _BLOCK - _STENCIL  # steps, in the longest lag that can be read
+_NO_STEP = 1e-30  # a step that changes no state, and by which a lag can still be divided
+_AVERAGE_TERMS = 50  # an average costs as much as so many other terms
 _MOST_TERMS = 200  # with the components; a larger system repays the adaptive integrator
 
 
@@ -36,6 +43,21 @@ class Samples(NamedTuple):
     ts: np.ndarray
     ys: np.ndarray
     rates: np.ndarray
+
+
+class _Stencils(NamedTuple):
+    """A lag's stencil holds the ages of the four nearest states, and their weights in a cubic."""
+
+    ages: Int[NDArray, "*lags stencil"]
+    weights: Float[NDArray, "*lags stencil"]
+
+
+class _Block(NamedTuple):
+    """A block holds the state before each of its steps, and the rate there."""
+
+    states: np.ndarray
+    rates: np.ndarray
+    longest_lag: float  # infinite if a lag is negative, since no run can read that either
 
 
 class StepSearch(NamedTuple):
@@ -53,18 +75,25 @@ class StepSearch(NamedTuple):
 
     def runs(self, system: DelaySystem, start: np.ndarray) -> Iterator[Samples]:
         """Yield the later halves of ever longer runs, and start again if the step proves unfit."""
-        lags = np.asarray(past_of(system).lags)
-        longest = float(lags.max(initial=0))
+        past = to_host(past_of(system))
+        longest = float(past.longest())
+        if system.layout.depth:  # the lags at the start are known only from a step of no length
+            longest = max(longest, next(_blocks(system, start, past, _NO_STEP)).longest_lag)
+        span = max(longest, float(past.span(SHALLOW)))
+        if not span < np.inf:
+            return
         step = (longest or 1.0) / self.steps_in_delay
         may_grow = True  # until some step has served for a block
         for _ in range(self.most_tries):
-            if longest > (_BLOCK - _STENCIL) * step:
+            if span > _REACH * step:
                 return
             state_blocks = []
             rate_blocks = []
-            for new_states, new_rates in _blocks(system, start, lags, step):
-                state_blocks.append(new_states)
-                rate_blocks.append(new_rates)
+            for block in _blocks(system, start, past, step):
+                if block.longest_lag > _REACH * step:
+                    return
+                state_blocks.append(block.states)
+                rate_blocks.append(block.rates)
                 states = np.concatenate(state_blocks)
                 rates = np.concatenate(rate_blocks)
                 with np.errstate(all="ignore"):
@@ -82,9 +111,14 @@ class StepSearch(NamedTuple):
 
 
 def applies(system: DelaySystem) -> bool:
-    """Tell whether a system is small, with constant delays and no forcing, angles or symmetry."""
-    is_small = len(system.graph) + system.graph.nodes * system.dim <= _MOST_TERMS
-    return is_small and system.layout.is_plain and not system.layout.declares
+    """Tell whether a system is small, and has no forcing, delayed derivative or symmetry.
+
+    A fixed step could pass over a pulse of the forcing, and a neutral equation keeps its kinks.
+    """
+    layout = system.layout
+    per_node = system.dim + _AVERAGE_TERMS * len(layout.averages)
+    is_small = len(system.graph) + system.graph.nodes * per_node <= _MOST_TERMS
+    return is_small and not (layout.forced or layout.slopes or layout.turns)
 
 
 def rough_runs(system: DelaySystem, start: np.ndarray) -> Iterator[Samples]:
@@ -95,19 +129,18 @@ def rough_runs(system: DelaySystem, start: np.ndarray) -> Iterator[Samples]:
     return StepSearch().runs(system, start)
 
 
-def _blocks(
-    system: DelaySystem, start: np.ndarray, lags: np.ndarray, step: float
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Run from a constant history, and yield the states and the rates of each block of steps."""
-    ages, weights = _cubic_stencils(lags / step)
+def _blocks(system: DelaySystem, start: np.ndarray, past: Past, step: float) -> Iterator[_Block]:
+    """Run from a constant history, and yield one block of steps after another."""
     earlier = np.broadcast_to(start, (_BLOCK, *system.shape))
     recent_rates = np.full((_ORDER, *system.shape), np.nan)
+    stencils = _cubic_stencils(past.lags / step) if system.layout.is_plain else None
     while True:
         with on_cpu(True):
-            block = to_host(_advance(system, earlier, recent_rates, ages, weights, step))
-        later, rates = map(np.asarray, block)
+            block = to_host(_advance(system, past, stencils, earlier, recent_rates, step))
+        later, rates, lags = map(np.asarray, block)
+        longest_lag = float(lags.max(initial=0)) if not (lags < 0).any() else np.inf
         # Each rate belongs to the state before its step.
-        yield np.concatenate([earlier[-1:], later[:-1]]), rates
+        yield _Block(np.concatenate([earlier[-1:], later[:-1]]), rates, longest_lag)
         earlier = later
         recent_rates = rates[::-1][:_ORDER]
 
@@ -115,45 +148,58 @@ def _blocks(
 @compiled
 def _advance(
     system: DelaySystem,
+    past: Past,
+    stencils: _Stencils | None,
     earlier: Float[NDArray, "block nodes dim"],
     recent_rates: Float[NDArray, "order nodes dim"],
-    ages: Int[NDArray, "terms stencil"],
-    weights: Float[NDArray, "terms stencil"],
     step: float,
-) -> tuple[NDArray, NDArray]:
-    """Take one block of steps, and return the state after each and the rate before each.
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Take one block of steps, and return the state after each, the rate before each, and the lags.
 
     `earlier` holds the states of the block before, and `recent_rates` its last rates, newest first.
+    If every term is a state at a constant lag, its `stencils` are given, and serve at every step.
     """
-    sources = system.graph.sources[:, None]
 
-    def one_step(carry: tuple[Array, Array], now: Array) -> tuple[tuple[Array, Array], NDArray]:
+    def one_step(carry: tuple[Array, Array], now: Array) -> tuple[tuple[Array, Array], tuple]:
         states, recent = carry
-        stencils = states.at[now - ages, sources].get(mode="promise_in_bounds")
         x = lax.dynamic_index_in_dim(states, now, keepdims=False, allow_negative_indices=False)
-        rate = system.rhs(x, (weights[..., None] * stencils).sum(axis=1))
+
+        def read(nodes: NDArray, stencils: _Stencils) -> Array:
+            near = states.at[now - stencils.ages, nodes[..., None]].get(mode="promise_in_bounds")
+            return (stencils.weights[..., None] * near).sum(axis=-2)
+
+        def lookup(nodes: NDArray, times: NDArray, _: object) -> Array:
+            return read(nodes, _cubic_stencils(-times / step))
+
+        if stencils is None:
+            terms, lags = TermEvaluator(system, past)(0.0, x, lookup)
+        else:
+            terms = read(system.graph.sources, stencils)
+            lags = np.zeros(0)
+        rate = system.rhs(x, terms)
         # A run has no rates before its first, which then stands in for them.
         older = jnp.where(jnp.isnan(recent[:-1]), rate, recent[:-1])
         recent = jnp.concatenate([rate[None], older])
         x_next = x + step * (_ADAMS[:, None, None] * recent).sum(axis=0)
-        return (lax.dynamic_update_index_in_dim(states, x_next, now + 1, 0), recent), rate
+        states = lax.dynamic_update_index_in_dim(states, x_next, now + 1, 0)
+        return (states, recent), (rate, lags)
 
     # The new states overwrite the second half.
     first = jnp.concatenate([earlier, earlier]), jnp.asarray(recent_rates)
-    (states, _), rates = lax.scan(one_step, first, _BLOCK - 1 + jnp.arange(_BLOCK))
-    return states[_BLOCK:], rates
+    (states, _), (rates, lags) = lax.scan(one_step, first, _BLOCK - 1 + jnp.arange(_BLOCK))
+    return states[_BLOCK:], rates, lags
 
 
-def _cubic_stencils(lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the ages of the four states nearest to each lag, and their weights in a cubic.
-
-    Lags and ages are counted in steps.
-    """
-    youngest = np.maximum(np.floor(lags) - 1, 0)
-    offsets = np.arange(_STENCIL)
-    ages = youngest.astype(int)[:, None] + offsets
-    weights = np.vander(lags - youngest, _STENCIL) @ np.linalg.inv(np.vander(offsets))
-    return ages, weights
+def _cubic_stencils(lags: NDArray) -> _Stencils:
+    """Make the stencils of these lags, which are counted in steps and cut off at the `_REACH`."""
+    xp = backend(lags)
+    lags = xp.clip(xp.nan_to_num(lags), 0, _REACH)
+    youngest = xp.maximum(xp.floor(lags) - 1, 0)
+    distances = (lags - youngest)[..., None]
+    weights = np.zeros(())
+    for coefficients in _LAGRANGE_SERIES:  # Horner's rule
+        weights = weights * distances + coefficients
+    return _Stencils(youngest.astype(int)[..., None] + np.arange(_STENCIL), weights)
 
 
 def _relative_error(rates: np.ndarray) -> float:

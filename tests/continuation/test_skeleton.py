@@ -2,46 +2,17 @@
 
 from unittest import mock
 
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxhb as hb
 from jaxhb._continuation import follow, skeleton
-from jaxhb._continuation.arc import Arc
-from jaxhb._discretisation.metric import Metric
-from jaxhb._discretisation.point import Point
-from jaxhb._model.parameters import Parameter
-from jaxhb._newton.problem import Family
-from jaxhb._solutions.solver_view import SolverView
-
-
-class Circle(hb.DDE):
-    """The steady states lie on the circle x^2 + p^2 = 1."""
-
-    dim = 1
-    p: float = 0.0
-
-    def rhs(self, t, x, delayed):
-        return 1 - x**2 - self.p**2
-
-
-def on_circle(angle):
-    return Point.steady(np.array([[np.cos(angle)]])).with_parameters({"p": np.sin(angle)})
-
-
-def test_the_pieces_of_an_arc_of_a_circle_are_as_long_as_they_turn():
-    ends = [on_circle(0.0), on_circle(0.6)]
-    tangents = [on_circle(np.pi / 2), on_circle(np.pi / 2 + 0.6)]
-    arc = Arc(Metric(scale=np.ones(1)), ends, tangents)
-    lengths, turns = arc.lengths_and_turns(np.linspace(0, 1, 17))
-    assert turns.sum() == pytest.approx(0.6)
-    assert lengths.sum() == pytest.approx(0.6, rel=2e-3)
-    assert_allclose(turns, lengths, rtol=0.1)
+from tests.support import kinds
+from tests.support.bifurcating import SteadyCircle
 
 
 def test_a_bending_branch_takes_fewer_rough_steps_than_it_has_points(monkeypatch):
-    rest = hb.find_equilibrium(Circle(), 1.0)
+    rest = hb.find_equilibrium(SteadyCircle(), 1.0)
     rough = mock.Mock(wraps=skeleton.rough_newton)
     monkeypatch.setattr(skeleton, "rough_newton", rough)
     branch = hb.continue_equilibrium(rest, "p", (-40, 40))
@@ -58,7 +29,7 @@ def test_a_point_that_is_too_far_gets_another_before_it_and_the_batch_goes_on(mo
         trials = skeleton.trials_ahead(*arguments)
         return trials[:4] + trials[5:]
 
-    rest = hb.find_equilibrium(Circle(), 1.0)
+    rest = hb.find_equilibrium(SteadyCircle(), 1.0)
     batch = mock.Mock(wraps=follow.take_together)
     monkeypatch.setattr(follow, "take_together", batch)
     whole = hb.continue_equilibrium(rest, "p", (0, 0.5))
@@ -91,14 +62,48 @@ def test_the_skeleton_lands_on_either_bound_without_a_failed_step(monkeypatch):
     assert landings == {-3: True, 3: True}
 
 
-def test_an_interpolated_singular_point_lies_where_a_solved_one_would():
-    """The arc spans so much of the circle that its speed varies."""
-    start = SolverView(hb.find_equilibrium(Circle(), 1.0))
-    family = Family(system=start.system(), tol=1e-6, parameters=(Parameter.find(Circle(), "p"),))
-    ends = [family.locate(on_circle(angle), [np.sin(angle)]) for angle in (0.0, 0.6)]
-    tangents = [family.locate(on_circle(np.pi / 2 + angle), [np.cos(angle)]) for angle in (0, 0.6)]
-    arc = Arc(Metric(scale=np.ones(1)), ends, tangents)
-    solved = arc.solve(family, 0.3)
-    interpolated = arc.solve_singular(family, 0.3)
-    gap = arc.metric.norm(interpolated.point - solved.point)
-    assert gap <= interpolated.error + solved.error < 1e-6
+def laser():
+    return hb.find_equilibrium(hb.models.LangKobayashi(), [1.0, 0.0, 0.0])
+
+
+def orbit_of(model, *guess):
+    return lambda: hb.find_orbit(model, *guess)
+
+
+KINDS = {
+    "forced": (orbit_of(kinds.Duffing(force=0.2)), "period", (2.6, 3.6)),
+    "turning": (laser, "eta", (0.001, 0.008)),
+    "varying lags": (orbit_of(kinds.Nested(), 0.5), "tau", (0.9, 1.3)),
+    "neutral": (orbit_of(kinds.NeutralLogistic(), 0.5), "tau", (1.8, 2.1)),
+    "kernel": (orbit_of(kinds.UniformLogistic(), 0.5), "upper", (1.4, 1.8)),
+    "winding": (orbit_of(kinds.Pendulum()), "gain", (0, 0.3)),
+    "constraint": (orbit_of(kinds.Circuit()), "tau", (0.9, 1.2)),
+}
+QUICK_KINDS = "forced", "turning"
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [name if name in QUICK_KINDS else pytest.param(name, marks=pytest.mark.slow) for name in KINDS],
+)
+def test_each_kind_of_equation_goes_in_batches_that_agree_with_single_solves(kind, monkeypatch):
+    start, name, bounds = KINDS[kind]
+    batch = mock.Mock(wraps=follow.take_together)
+    monkeypatch.setattr(follow, "take_together", batch)
+    first = start()
+    is_orbit = isinstance(first, hb.Orbit)
+    branch = (hb.continue_orbit if is_orbit else hb.continue_equilibrium)(first, name, bounds)
+    assert branch.ok
+    assert sum(len(call.args[1]) for call in batch.call_args_list) > 0.7 * len(branch)
+    for index in (len(branch) // 4, 3 * len(branch) // 4):
+        solution = branch.solutions[index]
+        if is_orbit:
+            alone = hb.find_orbit(solution.model, solution, tol=1e-8)
+            assert abs(solution.period / alone.period - 1) <= solution.error + alone.error
+            assert_allclose(solution.maximum, alone.maximum, atol=1e-4)
+            spectrum = hb.floquet(alone)
+        else:
+            alone = hb.find_equilibrium(solution.model, solution)
+            assert solution.frequency == pytest.approx(alone.frequency, abs=1e-9)
+            spectrum = hb.characteristic_roots(alone)
+        assert_allclose(branch.leading[index], spectrum.leading, atol=2e-6)

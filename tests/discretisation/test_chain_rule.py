@@ -58,6 +58,37 @@ class DrivenPhase(hb.DDE):
         return jnp.array([1 + pull, jnp.cos(x[0]) - delayed[0, 1]])
 
 
+class Averaged(hb.DDE):
+    """The parameter moves a kernel of each kind, and a lag depends on the state."""
+
+    dim = 2
+    p: float = 0.7
+
+    def delays(self, t, x, past):
+        tent = hb.Kernel(lambda s: s * jnp.exp(-self.p * s), 0.2, 1 + self.p)
+        varying = 1 + 0.3 * jnp.tanh(x[0])
+        return [hb.Gamma(2 * self.p, 2 + self.p), hb.Uniform(self.p, 2.0), tent, varying]
+
+    def rhs(self, t, x, delayed):
+        return jnp.sin(delayed[0, ::-1] * x) + delayed[1] * delayed[2] - delayed[3] ** 3
+
+
+class ForcedAverage(hb.DDE):
+    """The parameter moves the forcing period, and with it the harmonics that the kernel sees."""
+
+    dim = 1
+    p: float = 0.7
+
+    def forcing_period(self):
+        return 2 * np.pi / self.p
+
+    def delays(self):
+        return [hb.Gamma(self.p, 3.0), hb.Derivative(0.4)]
+
+    def rhs(self, t, x, delayed):
+        return jnp.cos(self.p * t) * delayed[0] ** 2 + 0.2 * delayed[1] - x
+
+
 def profile(system, size):
     """Make a smooth orbit that solves nothing."""
     phases = np.arange(size) / size
@@ -79,6 +110,10 @@ def steady(system):
     return Point.steady(plain(system).samples[..., 0])
 
 
+def forced(system):
+    return plain(system).in_frame(Frame(cycles=2))
+
+
 def winding(system):
     return plain(system).in_frame(Frame(cycles=2, winding=((1, 0),)))
 
@@ -97,8 +132,11 @@ CASES = {
     "modulated wave": (hb.models.LangKobayashi(), 0, "tau", turning(plain)),
     "turning state": (hb.models.LangKobayashi(), 0, "tau", turning(steady)),
     "steady, with lags that vary": (Nested(), 0, "p", steady),
+    "kernels": (Averaged(), 0, "p", plain),
+    "steady, with kernels": (Averaged(), 0, "p", steady),
+    "forced, with a kernel": (ForcedAverage(), 0, "p", forced),
 }
-QUICK_CASES = ("wave", "nested and neutral", "forced and winding")
+QUICK_CASES = ("wave", "nested and neutral", "forced and winding", "forced, with a kernel")
 
 
 def problem_of(model, wave, name, make_point):
@@ -126,7 +164,12 @@ def assert_alike(problem, tangent):
 
     def everything(evaluator):
         limits = evaluator.limits(problem.start, np.ones(problem.family.system.dim))
-        results = evaluator.residuals(vector, tangent[None]), evaluator.blocks(vector)
+        equation, *borders = evaluator.blocks(vector)
+        # Rounding decides where a smooth kernel's table is split, so its transform is compared.
+        transforms = [density.transform(1j * np.arange(5)) for density in equation.past.densities]
+        past = dataclasses.replace(equation.past, densities=transforms)
+        blocks = dataclasses.replace(equation, past=past), borders
+        results = evaluator.residuals(vector, tangent[None]), blocks
         return jax.tree.leaves([results, np.array(limits, float)])
 
     pairs = zip(everything(ChainRule(problem)), everything(Autodiff(problem)), strict=True)

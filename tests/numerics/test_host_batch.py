@@ -16,6 +16,7 @@ from jaxhb._newton import newton
 from jaxhb._numerics import batching, dense, host_batch
 from jaxhb._numerics import compile as compiling
 from jaxhb._numerics.arrays import backend, cond, map_rows, segment_sum, uneven_loop, while_loop
+from jaxhb._numerics.lu import Factors
 from jaxhb._runtime import batches
 from jaxhb._spectra.monodromy import solver
 from jaxhb._sweep.sweep import SweepSettings, sweep_with
@@ -47,6 +48,11 @@ def added_in_place(x):
     return total
 
 
+def factorised(x):
+    factors = Factors.of(x[0] + 1j * x[1])
+    return factors.solve(PLAIN[0]), factors.solve(x[2, 0], adjoint=True), Factors.of(x[2]).sign()
+
+
 def halvings(x):
     """Halve a number until it is at most 1, which takes each point its own count of steps."""
     start = 9 * abs(x[0, 0, 0]), 0
@@ -67,6 +73,13 @@ EXPRESSIONS = {
     "sorting": lambda x: (np.take_along_axis(x, np.argsort(x), -1), np.cumsum(x), np.argmax(x, 0)),
     "norms": lambda x: (np.linalg.norm(x), np.linalg.norm(x[0], axis=1)),
     "a function with no rule": lambda x: np.roll(x, 1, 0),
+    "taking by an index from the batch": lambda x: (
+        backend(x).take(PLAIN, np.argsort(x[0]), axis=0),
+        backend(x).take(x, np.argsort(x[0]), axis=1),
+    ),
+    "inverses": lambda x: (np.linalg.inv(x), np.linalg.det(x), np.zeros(np.shape(x[0]))),
+    "factors": factorised,
+    "a program's indices": lambda x: compiling.compiled(lambda y: (y.argmax(), y.size + PLACES))(x),
     "in place": added_in_place,
     "segments": lambda x: segment_sum(x, PLACES, 4),
     "a branch": lambda x: cond(x[0, 0, 0] > 0, lambda: x[0], lambda: PLAIN),

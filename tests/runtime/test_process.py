@@ -15,7 +15,7 @@ import threadpoolctl
 
 import jaxhb as hb
 from jaxhb._numerics import compile as compiling
-from jaxhb._numerics import dense as _dense
+from jaxhb._numerics import lu as _lu
 from jaxhb._numerics import one_thread as _one_thread
 from jaxhb._runtime import cache, machine
 from tests.support.equations import rate_orbit
@@ -86,13 +86,13 @@ def test_a_small_solve_keeps_to_one_blas_thread_and_restores_the_others(monkeypa
     hb.find_orbit(hb.models.MackeyGlass())  # so that every BLAS is loaded
     blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
     seen = set()
-    lapack = _dense._lapack
+    lapack = _lu._lapack
 
     def watched_lapack(*name):
         seen.update(threads())
         return lapack(*name)
 
-    monkeypatch.setattr(_dense, "_lapack", watched_lapack)
+    monkeypatch.setattr(_lu, "_lapack", watched_lapack)
     with blas.limit(limits=2):
         hb.find_orbit(hb.models.MackeyGlass(), harmonics=37)
         assert seen == {1} and threads() == {2}

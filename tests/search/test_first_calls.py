@@ -15,6 +15,7 @@ from jaxhb._model import pointwise
 from jaxhb._model.reduction import as_system
 from jaxhb._search import simulated
 from jaxhb._simulation import fixed_step
+from tests.support.kinds import Pendulum, UniformLogistic
 from tests.support.scripts import run_script
 
 
@@ -63,7 +64,64 @@ def test_a_rough_run_follows_the_integrator_in_any_unit_of_time(unit):
     assert_allclose(np.gradient(ys[:, 0, 0], ts)[1:-1], rates[1:-1, 0, 0], atol=0.03 / unit)
 
 
-@pytest.mark.parametrize("model", [Hutchinson(), hb.models.rate_ring(), hb.models.WilsonCowan()])
+class Distributed(Hutchinson):
+    rate: float = 2.6
+
+    def delays(self):
+        return [hb.Gamma(self.tau, 6.0)]
+
+
+class Varying(Hutchinson):
+    def delays(self, t, x, past):
+        return [self.tau * (1 + 0.1 * jnp.tanh(past(self.tau * x[0] / 4)[0]))]
+
+
+@pytest.mark.parametrize("kind", [Distributed, pytest.param(Varying, marks=pytest.mark.slow)])
+def test_a_rough_run_reads_averages_and_lags_that_vary(kind):
+    """The unit of time is far from 1, so the first step must come from the lags."""
+    model = kind(rate=kind().rate / 1e3, tau=1e3)
+    ts, ys, _ = next(fixed_step.rough_runs(as_system(model), np.full((1, 1), 0.9)))
+    assert abs(hb.simulate(model, 0.9, ts[-1])(ts) - ys[:, 0]).max() < 5e-3
+
+
+def test_a_rough_run_gives_up_when_a_lag_turns_negative():
+    class Shrinking(Hutchinson):
+        def delays(self, t, x, past):
+            return [self.tau - 100 * jnp.maximum(x[0] - 1.5, 0)]
+
+    assert not list(fixed_step.rough_runs(as_system(Shrinking()), np.full((1, 1), 0.3)))
+
+
+def test_a_branch_with_a_kernel_compiles_nothing_for_its_harmonics_or_its_parameter():
+    orbit = hb.find_orbit(UniformLogistic(), 0.5)
+    hb.floquet(orbit)
+    programs = []
+
+    def note(event, seconds, fun_name="", **_):
+        if "jaxpr_to_mlir" in event:
+            programs.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        branch = hb.continue_orbit(orbit, "r", (1.9, 2.8))
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+    assert branch.ok and len({solution.harmonics for solution in branch.solutions}) > 1
+    assert set(programs) <= {"jit(_averaged)"}  # the spectrum's, which holds no model
+
+
+ORDINARY = [
+    Hutchinson(),
+    hb.models.rate_ring(),
+    hb.models.WilsonCowan(),
+    *(
+        pytest.param(model, marks=pytest.mark.slow)
+        for model in (Distributed(), Varying(), Pendulum())
+    ),
+]
+
+
+@pytest.mark.parametrize("model", ORDINARY)
 def test_an_ordinary_orbit_needs_no_adaptive_integrator(model, monkeypatch):
     with monkeypatch.context() as patch:
         patch.delattr(simulated, "settle")

@@ -132,6 +132,16 @@ class Driven(hb.DDE):
         return jnp.append(own, driven + other)
 
 
+class SteadyCircle(hb.DDE):
+    """The steady states lie on the circle x^2 + p^2 = 1."""
+
+    dim = 1
+    p: float = 0.0
+
+    def rhs(self, t, x, delayed):
+        return 1 - x**2 - self.p**2
+
+
 def first(branch, kind):
     return next(each for each in branch.bifurcations if each.kind == kind)
 

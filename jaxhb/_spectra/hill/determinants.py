@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from ..._numerics.dense import Factors
+from ..._numerics.lu import Factors
 from ..determinant.values import log_hill_factor
 from .operator import HillOperator, low_harmonics
 
@@ -100,7 +100,7 @@ class RoughDeterminants:
         """Return log det Delta_q at one value of mu, for batches of the modes' characters."""
         rank = self.rank
         node = self._node_factors(point)
-        log_of_node = np.log(node.lu.diagonal()).sum() + 1j * np.pi * node.swaps
+        log_of_node = node.log_determinant()
 
         # A mode's characters times this chain of matrices give -L^-1 E_q on the signals.
         loops = self._loops(node)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics.dense import Factors
+from ..._numerics.lu import Factors
 from ..determinant import contour
 from ..monodromy.arnoldi import start_vectors
 from .operator import HillOperator, low_harmonics

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._discretisation.equations import Variational
 from ..._numerics.arrays import NDArray
-from ..._numerics.dense import Factors
+from ..._numerics.lu import Factors
 from .winding import CountFailed
 
 _MOST_CONDITION = 1e5  # of a node's eigenvectors; with more, they are no basis to work in

@@ -11,7 +11,7 @@ the nodes and along the edges, back to what drives them.
 import numpy as np
 
 from ..._discretisation.equations import Variational, spectral_radius
-from ..._numerics.dense import Factors
+from ..._numerics.lu import Factors
 
 NUDGE = 1e-15  # times a typical rate, this moves lambda off an exact root, where Delta is singular
 _FAR_GAIN = 0.4  # the most that a column of the loop may sum to far up a line; it must be below 1/2
@@ -154,9 +154,7 @@ class Resolvent:
 
     def _log_loop_determinant(self) -> complex:
         """Return log det(I - C D^-1 U), from the principal logarithms of the pivots."""
-        factors = self._loop_factors
-        log_pivots = np.log(factors.lu.diagonal().astype(complex))
-        return complex(log_pivots.sum() + 1j * np.pi * factors.swaps)
+        return self._loop_factors.log_determinant()
 
     def log_determinant(self) -> complex:
         """Return log det Delta, up to a multiple of 2 pi i."""

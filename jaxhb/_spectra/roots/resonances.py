@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics.arrays import NDArray
-from ..._numerics.dense import Factors
+from ..._numerics.lu import Factors
 from .node_modes import NodeModes
 from .winding import CountFailed, PhaseControl
 
