@@ -183,8 +183,8 @@ class Evaluation:
         graph = self.delays.graph
 
         def term_changes(amplitudes: NDArray, frequencies: np.ndarray) -> NDArray:
-            rates = frequencies / point.time_unit
-            slopes = self.model.transform_slopes(point.parameter_values, rates)
+            in_time = frequencies.imag / point.time_unit
+            slopes = self.model.transform_slopes(point.parameter_values, in_time)
             changes = slopes[:, :, None] * graph.gather(amplitudes)
             return changes if np.iscomplexobj(amplitudes) else changes.real
 

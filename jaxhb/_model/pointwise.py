@@ -154,21 +154,27 @@ def _period(system: DelaySystem, timing: NDArray) -> tuple[NDArray, NDArray]:
 
 @compiled
 def transform_slopes(
-    system: DelaySystem, parameters: tuple[Variable, ...], parameter_values: NDArray, rates: NDArray
-) -> Complex[Array, "scalars terms rates"]:
-    """Differentiate each kernel's transform at some rates, in log T and then in the parameters.
+    system: DelaySystem, parameters: tuple[Variable, ...], columns: NDArray
+) -> Complex[Array, "scalars terms frequencies columns"]:
+    """Differentiate each kernel's transform at some frequencies, in log T and in the parameters.
 
-    The rates are those of harmonics, and so fall as T grows. A term with no kernel gets zeros.
+    Each of the `columns` holds the values of the parameters, and then the frequencies. Those are
+    an orbit's harmonics, and so fall as T grows. A term with no kernel gets zeros.
     """
 
-    def transforms(timing: NDArray, parameter_values: NDArray) -> NDArray:
-        varied = system.at_parameters(parameters, parameter_values)
-        _, period_ratio = _period(varied, timing)
-        past = varied.past()
-        return past.filter(rates / period_ratio) * past.is_average[:, None]
+    def of_column(column: NDArray) -> NDArray:
+        rates = 1j * column[len(parameters) :]
 
-    _, slopes = differentiate_apart(transforms, np.zeros(1), parameter_values)
-    return slopes
+        def transforms(timing: NDArray, parameter_values: NDArray) -> NDArray:
+            varied = system.at_parameters(parameters, parameter_values)
+            _, period_ratio = _period(varied, timing)
+            past = varied.past()
+            return past.filter(rates / period_ratio) * past.is_average[:, None]
+
+        _, slopes = differentiate_apart(transforms, np.zeros(1), column[: len(parameters)])
+        return slopes
+
+    return jnp.asarray(jax.vmap(of_column, -1, -1)(columns))
 
 
 def _at_sample(

@@ -20,10 +20,9 @@ from .._numerics.arrays import (
     Structure,
     is_true_for_any,
     structure_of,
-    to_host,
 )
 from .._numerics.batching import are_identical
-from .._numerics.host_batch import Batch, rows_of
+from .._numerics.host_batch import Batch, count_of, rows_of
 from .parameters import AnyScalar, AuxiliaryUnknown, Variable
 from .pointwise import (
     Arguments,
@@ -45,7 +44,9 @@ Value = TypeVar("Value")
 _MOST_SAMPLES = 384  # in one call of the program for the derivatives
 _MOST_NUMBERS = 2**16  # in the Jacobians of one call, since a short profile is padded to fill it
 _MOST_POINTS = 32  # of a batch, whose constants come from one call
-_RATES = 128  # in one call of the program for the slopes of the kernels' transforms
+# A call for the slopes of the kernels' transforms takes so many pieces, of so many frequencies.
+_PIECES = 8
+_FREQUENCIES = 24
 _SHARED_VARIABLES = 2  # in a shared program: enough for a branch, a curve and a chart
 
 _UNTRACEABLE: set[Structure] = set()  # systems for which shared programs have failed to trace
@@ -90,7 +91,7 @@ class _Programs:
         self._last: tuple[NDArray, Constants] | None = None  # parameter values and their constants
         self._constants = packed_constants.bind(system, variables)
         self._derivatives = packed_derivatives.bind(system, variables, lags_move, differentiate)
-        self._transform_slopes = functools.partial(transform_slopes, system, variables)
+        self._transform_slopes = transform_slopes.bind(system, variables)
 
     def padded(self, parameter_values: NDArray) -> NDArray:
         """Append a zero for each variable that stands for no parameter."""
@@ -114,13 +115,21 @@ class _Programs:
         leaves = [leaf[..., 0] for leaf in unpacked(one_column, chunks[0].shapes)]
         return jax.tree.unflatten(chunks[0].structure, leaves)
 
-    def transform_slopes(self, parameter_values: NDArray, rates: NDArray) -> NDArray:
-        """Differentiate the kernels' transforms at any number of rates, a chunk at a time."""
-        count = len(rates)
-        chunks = np.resize(np.arange(count), (math.ceil(count / _RATES), _RATES))
-        padded = self.padded(parameter_values)
-        parts = [self._transform_slopes(padded, rates[chunk] + 0j) for chunk in chunks]
-        return np.concatenate(to_host(parts), axis=-1)[..., :count]
+    def transform_slopes(self, parameter_values: NDArray, frequencies: NDArray) -> Any:
+        """Differentiate the kernels' transforms, for one point or for a `Batch` of them."""
+        batch_size = count_of(parameter_values, frequencies)
+        points = max(batch_size, 1)
+        count = len(frequencies)
+        pieces = math.ceil(count / _FREQUENCIES)
+        padding = np.resize(np.arange(count), pieces * _FREQUENCIES)
+        by_piece = rows_of(frequencies, points)[:, padding].reshape(-1, _FREQUENCIES)
+        settings = rows_of(self.padded(parameter_values), points).repeat(pieces, axis=0)
+        chunks = _chunks(np.hstack([settings, by_piece]).T, _PIECES)
+        slopes = np.concatenate([self._transform_slopes(chunk) for chunk in chunks], axis=-1)
+        scalars, terms, *_ = slopes.shape
+        slopes = slopes[..., : points * pieces].swapaxes(2, 3).reshape(scalars, terms, points, -1)
+        by_point = np.moveaxis(slopes[..., :count], 2, 0)
+        return Batch(by_point) if batch_size else by_point[0]
 
     def at_samples(self, rows: Any) -> Any:
         """Map the packed arguments of one profile, or a `Batch` of them, to packed derivatives."""
@@ -260,15 +269,15 @@ class Pointwise:
             return evaluate()
         return derivatives
 
-    def transform_slopes(self, parameter_values: NDArray, rates: NDArray) -> NDArray:
-        """Differentiate the kernels' transforms at any number of rates, as (scalars, terms, rates).
+    def transform_slopes(self, parameter_values: NDArray, frequencies: NDArray) -> NDArray:
+        """Differentiate the kernels' transforms at any number of angular frequencies.
 
-        The scalars are log T and then the parameters.
+        The shape is (scalars, terms, frequencies). The scalars are log T and then the parameters.
         """
         of_model = parameter_values[self._auxiliaries :]
 
         def evaluate() -> NDArray:
-            return self._programs.transform_slopes(of_model, rates)[: 1 + len(of_model)]
+            return self._programs.transform_slopes(of_model, frequencies)[: 1 + len(of_model)]
 
         slopes = self._with_fallback(evaluate)
         if not self._has_fallen_back and is_true_for_any(~np.isfinite(slopes[1:]).all()):

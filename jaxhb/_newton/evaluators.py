@@ -116,7 +116,8 @@ def _forced_period_equation(
     in_leading = np.eye(1, point.leading_scalars)[0]  # log T is the first scalar
     in_scalars = np.concatenate([in_leading, -evaluation.derivatives.period_slopes[:, 0]])
     row = point.like(np.zeros(point.samples.shape), in_scalars).flatten()
-    return (point.log_period - evaluation.point.log_period)[None], row[None]
+    miss = point.log_period - evaluation.point.log_period
+    return backend(miss).asarray([miss]), row[None]
 
 
 class ChainRule:

@@ -75,11 +75,11 @@ def _bytes_needed(path: Path, sizes: Sizes) -> float:
 
 
 def _suits_host(path: Path, sizes: Sizes) -> bool:
-    """Tell whether NumPy can take a batch of spectra: of a small system, with plain delays."""
+    """Tell whether NumPy can take a batch of spectra, as it can for a small system."""
     system = path.system.unreduced()
     is_small = direct.always_suits(system.graph, system.dim, sizes.mesh)
     mesh_basis = Fourier(POINTS * sizes.mesh.cells)
-    return is_small and system.layout.is_plain and chain_rule.takes_batches(system, mesh_basis)
+    return is_small and chain_rule.takes_batches(system, mesh_basis)
 
 
 def spectrum_program(sizes: Sizes, basis: Basis) -> Program:

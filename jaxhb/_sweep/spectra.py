@@ -138,7 +138,7 @@ class SpectrumQueue:
             for point, outcome in zip(points.tolist(), future.result(), strict=True):
                 self.table.record(point, outcome)
                 del self.waiting[point]
-            self.on_progress(len(points))
+                self.on_progress(1)
         self.on_progress(0)  # a checkpoint may be due even if no point is new
 
     def _kind(self, solution: Waypoint) -> _Kind:

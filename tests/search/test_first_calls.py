@@ -103,11 +103,11 @@ def test_a_branch_with_a_kernel_compiles_nothing_for_its_harmonics_or_its_parame
 
     jax.monitoring.register_event_duration_secs_listener(note)
     try:
-        branch = hb.continue_orbit(orbit, "r", (1.9, 2.8))
+        branch = hb.continue_orbit(orbit, "r", (1.9, 3.0), tol=1e-8)
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
     assert branch.ok and len({solution.harmonics for solution in branch.solutions}) > 1
-    assert set(programs) <= {"jit(_averaged)"}  # the spectrum's, which holds no model
+    assert set(programs) <= {"jit(_averaged)", "jit(_exponents)"}  # these hold no model
 
 
 ORDINARY = [
