@@ -225,6 +225,17 @@ def _vandermonde(shares: np.ndarray, derivative: int = 0) -> np.ndarray:
 _FIT_NODES = gauss(_LEGENDRE_TERMS)[0]
 _VALUES_TO_SERIES = np.linalg.inv(_vandermonde(_FIT_NODES))
 
+
+@functools.cache
+def _transform_tables() -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return the matrices from a series to its weighted Gauss values, and to its ends' slopes.
+
+    There is one of the latter for each order of derivative.
+    """
+    nodes, weights = gauss(_TRANSFORM_POINTS)
+    at_ends = [_vandermonde(np.array([0, 1]), order) for order in range(_LEGENDRE_TERMS)]
+    return _vandermonde(nodes) * weights, at_ends
+
 # `sample(ends, shares)` evaluates a function on the unit interval at the same shares of several
 # panels. `ends` has shape (panel, 2), and the result has shape (panel, share).
 _Sampler = Callable[[NDArray, NDArray], Array]
@@ -325,8 +336,9 @@ class TabulatedDensity(UniformDensity):
         is_slow = abs(z) < _MOST_RADIANS
 
         # Where the exponential varies slowly, a Gauss rule gives the mean.
-        nodes, weights = gauss(_TRANSFORM_POINTS)
-        weighted = (self.series @ _vandermonde(nodes) * weights)[:, :, None]
+        nodes, _ = gauss(_TRANSFORM_POINTS)
+        to_weighted, to_ends = _transform_tables()
+        weighted = (self.series @ to_weighted)[:, :, None]
         slow_z = xp.where(is_slow, z, 0)[..., None]
         by_gauss = (weighted * xp.exp(-2 * slow_z * nodes)).sum(axis=-1)
 
@@ -334,8 +346,8 @@ class TabulatedDensity(UniformDensity):
         # rule sums the n-th derivative of P over z^(n + 1), at both ends of the panel.
         inverse_z = 1 / xp.where(is_slow, 1, z)[..., None]
         at_ends = np.zeros(())
-        for order in reversed(range(_LEGENDRE_TERMS)):
-            derivatives = self.series @ _vandermonde(np.array([0, 1]), order)
+        for to_derivatives in reversed(to_ends):
+            derivatives = self.series @ to_derivatives
             at_ends = inverse_z * (at_ends + derivatives[:, :, None])
         by_parts = (at_ends[..., 0] - at_ends[..., 1] * xp.exp(-2 * z)) / 2
 

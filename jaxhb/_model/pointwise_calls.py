@@ -23,6 +23,7 @@ from .._numerics.arrays import (
 )
 from .._numerics.batching import are_identical
 from .._numerics.host_batch import Batch, count_of, rows_of
+from .densities import TabulatedDensity
 from .parameters import AnyScalar, AuxiliaryUnknown, Variable
 from .pointwise import (
     Arguments,
@@ -124,7 +125,10 @@ class _Programs:
         padding = np.resize(np.arange(count), pieces * _FREQUENCIES)
         by_piece = rows_of(frequencies, points)[:, padding].reshape(-1, _FREQUENCIES)
         settings = rows_of(self.padded(parameter_values), points).repeat(pieces, axis=0)
-        chunks = _chunks(np.hstack([settings, by_piece]).T, _PIECES)
+        # A table is dear to transform, so its calls are not padded.
+        densities = self.constants(parameter_values).past.densities
+        has_table = any(isinstance(density, TabulatedDensity) for density in densities)
+        chunks = _chunks(np.hstack([settings, by_piece]).T, 1 if has_table else _PIECES)
         slopes = np.concatenate([self._transform_slopes(chunk) for chunk in chunks], axis=-1)
         scalars, terms, *_ = slopes.shape
         slopes = slopes[..., : points * pieces].swapaxes(2, 3).reshape(scalars, terms, points, -1)
