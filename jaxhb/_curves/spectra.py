@@ -98,6 +98,7 @@ class CurveSpectra(Spectra):
         return CriticalTerms.of(task.form, task.crossing, task.for_products, unknowns, setting)
 
     def _with_critical(self, point: AnalysedPoint, critical: CriticalTerms) -> AnalysedPoint:
+        """Give a point its terms, with null vectors that point as its neighbour's do."""
         point = point._replace(critical=critical)
         return oriented(self.task, point, self.neighbours[0]) if self.neighbours else point
 

@@ -181,7 +181,7 @@ def _hints_from(row: dict[str, Any], point: Point) -> SizeHints:
         possible_delay=float(row["any_delay_in_periods"]),
         terms=int(row["delayed_terms"]),
         radians=float(row["radians_in_period"]),
-        even_basis=even_basis(point) if not point.basis.is_even else None,
+        even_basis=None if point.basis.is_even else even_basis(point),
     )
 
 

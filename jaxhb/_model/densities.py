@@ -228,13 +228,14 @@ _VALUES_TO_SERIES = np.linalg.inv(_vandermonde(_FIT_NODES))
 
 @functools.cache
 def _transform_tables() -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return the matrices from a series to its weighted Gauss values, and to its ends' slopes.
+    """Return the matrices from a series to its weighted Gauss values, and to the panel's ends.
 
-    There is one of the latter for each order of derivative.
+    There is one of the latter for each order of derivative, from zero upwards.
     """
     nodes, weights = gauss(_TRANSFORM_POINTS)
     at_ends = [_vandermonde(np.array([0, 1]), order) for order in range(_LEGENDRE_TERMS)]
     return _vandermonde(nodes) * weights, at_ends
+
 
 # `sample(ends, shares)` evaluates a function on the unit interval at the same shares of several
 # panels. `ends` has shape (panel, 2), and the result has shape (panel, share).

@@ -25,6 +25,7 @@ from .._numerics.arrays import (
     static,
     structure_of,
 )
+from .._numerics.host_batch import count_of, row_by_row
 from .sparse import dense, is_sparse
 
 # This pattern takes `weights[1, -2]` apart, into the path and the integers between the brackets.
@@ -131,10 +132,16 @@ class Parameter:
         elif is_traced(old, value):
             leaves[position] = jnp.asarray(old, float).at[self.index].set(value)
         else:
-            is_chosen = np.zeros(np.shape(old), bool)
-            is_chosen[self.index] = True
-            leaves[position] = np.where(is_chosen, value, backend(old).asarray(old, float))
+            leaves[position] = self._with_entry(old, value)
         return jax.tree.unflatten(structure, leaves)
+
+    def _with_entry(self, leaf: NDArray, value: Scalar) -> NDArray:
+        """Copy a leaf on the host with a new value at the `index`. Either may be a `Batch`."""
+        if count_of(leaf, value):
+            return row_by_row(self._with_entry, leaf, value)
+        copy = np.array(leaf, float)
+        copy[self.index] = value
+        return copy
 
 
 def _path_and_index(name: str, paths: list[str]) -> tuple[str, tuple[int, ...]]:

@@ -52,5 +52,5 @@ class SizeHints:
             possible_delay=_history_for(solution.longest_possible_delay / time),
             terms=len(system.graph),
             radians=_power_of_two_above(solution.rate * time, _FEWEST_RADIANS),
-            even_basis=even_basis(solution.point) if not solution.point.basis.is_even else None,
+            even_basis=None if solution.point.basis.is_even else even_basis(solution.point),
         )

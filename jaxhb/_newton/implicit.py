@@ -108,6 +108,5 @@ def _with_derivatives(
     nan_unless_found = jnp.where(is_found, 1, jnp.nan)
     point = solution.point.unflatten(vector * nan_unless_found)
     time_scale = nan_unless_found * solution.time_scale if point.is_steady else point.time_unit
-    return with_basis_moved(
-        family, dataclasses.replace(solution, point=point, time_scale=time_scale)
-    )
+    solution = dataclasses.replace(solution, point=point, time_scale=time_scale)
+    return with_basis_moved(family, solution)

@@ -317,7 +317,6 @@ _RULES |= {
     np.broadcast_to: _broadcast_to,
     np.einsum: _einsum,
     np.take_along_axis: _take_along_axis,
-    np.shape: lambda array: array.shape,
     np.iscomplexobj: lambda array: array.dtype.kind == "c",
     np.ones_like: lambda array: np.ones(array.shape, array.dtype),
     np.zeros_like: lambda array: np.zeros(array.shape, array.dtype),

@@ -77,7 +77,7 @@ EXPRESSIONS = {
         backend(x).take(PLAIN, np.argsort(x[0]), axis=0),
         backend(x).take(x, np.argsort(x[0]), axis=1),
     ),
-    "inverses": lambda x: (np.linalg.inv(x), np.linalg.det(x), np.zeros(np.shape(x[0]))),
+    "inverses": lambda x: (np.linalg.inv(x), np.linalg.det(x)),
     "factors": factorised,
     "a program's indices": lambda x: compiling.compiled(lambda y: (y.argmax(), y.size + PLACES))(x),
     "in place": added_in_place,

@@ -308,9 +308,8 @@ def has_fronts(system: DelaySystem, point: Point) -> bool:
     such lags make the coefficients A and B sharper than the orbit.
     """
     has_varying_lags = bool(system.layout.depth)
-    return not point.basis.is_even or (
-        has_varying_lags and point.basis.harmonics > _SMOOTH_HARMONICS
-    )
+    basis = point.basis
+    return not basis.is_even or (has_varying_lags and basis.harmonics > _SMOOTH_HARMONICS)
 
 
 def graded_exponents(
