@@ -31,7 +31,7 @@ class Record:
     host_seconds: float = 0.0  # that the workers' threads spend outside the launches
 
 
-def sweep_as_on_a_gpu(orbit, grid, memory=MEMORY, rules=GPU_RULES):
+def sweep_as_on_a_gpu(orbit, grid, memory=MEMORY, rules=GPU_RULES, **settings):
     """Sweep by an accelerator's rules, and return the chart with its `Record`."""
     record = Record()
     solve_batch = batches.solve_batch
@@ -56,7 +56,7 @@ def sweep_as_on_a_gpu(orbit, grid, memory=MEMORY, rules=GPU_RULES):
         mock.patch.object(batches, "solve_batch", recorded_launch),
         mock.patch.object(workers, "run_jobs", timed_jobs),
     ):
-        chart = sweep_with(SweepSettings(batches=rules), orbit, grid, memory=memory)
+        chart = sweep_with(SweepSettings(batches=rules, **settings), orbit, grid, memory=memory)
     return chart, record
 
 

@@ -196,7 +196,8 @@ def look_up_rows(table: NDArray, phases: NDArray) -> NDArray:
     rows, dim, count = table.shape
     end_to_end = xp.asarray(table).swapaxes(1, 2).reshape(rows * count, dim)
     places = count * np.arange(rows)[:, None, None] + indices
-    neighbours = xp.take(end_to_end, places, axis=0, mode="clip")  # (rows, phases, stencil, dim)
+    # JAX's `take` gives another shape if there is no row, as for a model with no delay.
+    neighbours = xp.take(end_to_end, places, axis=0, mode="clip").reshape(*places.shape, dim)
     return xp.einsum("rskd,rsk->rds", neighbours, weights)
 
 

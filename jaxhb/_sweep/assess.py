@@ -61,8 +61,13 @@ def measure(path: Path, solution: Approximation, sizes: Sizes) -> tuple[Row, Exp
 
 
 def sizes_in(system: DelaySystem, basis: Basis, hints: SizeHints) -> Sizes:
-    """Choose the sizes of a sweep's spectrum, about a solution in this basis."""
-    return sizing.choose_sizes(system, hints.even_basis or basis, hints, _EXPONENTS, sizing.SWEEP)
+    """Choose the sizes of a sweep's spectrum, about a solution in this basis.
+
+    An orbit in an uneven basis has fronts, at which its Jacobians are sharper still. So it gets
+    twice the cells that its harmonics ask for.
+    """
+    sizes = sizing.choose_sizes(system, hints.even_basis or basis, hints, _EXPONENTS, sizing.SWEEP)
+    return sizes if basis.is_even else sizing.finer(sizes)
 
 
 def _sizes_for(system: DelaySystem, solution: Waypoint) -> Sizes:

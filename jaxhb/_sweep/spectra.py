@@ -43,7 +43,7 @@ class QueueRules(NamedTuple):
     fewest_in_reach: int = 16
     # In a batch, an orbit whose basis is not even needs many equal cells. That beats taking it
     # alone, on graded cells, only if the grid has so many points, and a batch so many rows.
-    uneven_points: int = 256
+    uneven_points: int = 512
     uneven_rows: int = 32
 
 

@@ -73,7 +73,7 @@ def test_a_dense_grid_is_settled_in_blocks_as_the_walks_would(monkeypatch):
 
 class SquareWave(hb.DDE):
     dim = 1
-    time_constant: float = 0.012
+    time_constant: float = 0.008
     gain: float = 3.0
 
     def delays(self):
@@ -87,17 +87,17 @@ class SquareWave(hb.DDE):
 def test_orbits_in_a_warped_basis_are_batched_and_agree_with_graded_cells(monkeypatch):
     orbit = hb.find_orbit(SquareWave(), 0.3)
     assert not SolverView(orbit).point.basis.is_even
-    values = {"time_constant": np.linspace(0.0119, 0.0121, 16), "gain": np.linspace(2.99, 3.01, 16)}
+    values = {"time_constant": np.linspace(0.00795, 0.00805, 8), "gain": np.linspace(2.99, 3.01, 8)}
     alone = mock.Mock(wraps=assess._assess_alone)
     walked = mock.Mock(wraps=order.walk)
     monkeypatch.setattr(assess, "_assess_alone", alone)
     monkeypatch.setattr(order, "walk", walked)
-    chart, record = sweep_as_on_a_gpu(orbit, values)
+    chart, record = sweep_as_on_a_gpu(orbit, values, queue=QueueRules(uneven_points=64))
     assert chart.ok.all() and len(record.programs) <= 5
     assert alone.call_count == 0 and walked.call_count < 16
     corners = {name: axis[[0, -1]] for name, axis in values.items()}
     assert_same(chart.sel(corners), hb.sweep(orbit, corners), atol=1e-6)
-    assert alone.call_count == 4  # a small grid keeps its graded cells
+    assert alone.call_count == 4  # a CPU keeps its graded cells
 
 
 @pytest.mark.parametrize("shape", [(1,), (200,), (13, 40), (5, 1, 9, 4), (3,) * 6])
