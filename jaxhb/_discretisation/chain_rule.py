@@ -30,6 +30,7 @@ from .point import Point
 # These limit the count of numbers in all the terms along a profile.
 _MOST_NUMBERS = 2**18  # with more, a program that pools the terms is faster
 _MOST_NUMBERS_IN_BATCHES = 2**14  # with more, profiles are evaluated one at a time
+_MOST_KERNELS = 32  # with more, their transforms on the host cost more than compiling does
 
 
 def _numbers_in_terms(system: DelaySystem, basis: Basis) -> int:
@@ -37,9 +38,12 @@ def _numbers_in_terms(system: DelaySystem, basis: Basis) -> int:
 
 
 def _covers_kernels(system: DelaySystem) -> bool:
-    """Tell whether each kernel, if there is any, averages a state that neither winds nor turns."""
+    """Tell whether any kernels are few, and each averages a state that neither winds nor turns."""
     layout = system.layout
-    return not (layout.averages and (layout.mapped or layout.angles or layout.turns))
+    if not layout.averages:
+        return True
+    are_few = system.graph.nodes * len(layout.averages) <= _MOST_KERNELS
+    return are_few and not (layout.mapped or layout.angles or layout.turns)
 
 
 def applies(system: DelaySystem, point: Point) -> bool:
