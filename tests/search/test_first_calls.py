@@ -84,12 +84,19 @@ def test_a_rough_run_reads_averages_and_lags_that_vary(kind):
     assert abs(hb.simulate(model, 0.9, ts[-1])(ts) - ys[:, 0]).max() < 5e-3
 
 
-def test_a_rough_run_gives_up_when_a_lag_turns_negative():
+@pytest.mark.parametrize(("ceiling", "is_offered"), [(5.0, True), (1.5, False)])
+def test_a_rough_run_gives_up_when_a_lag_turns_negative(ceiling, is_offered):
+    """The orbit peaks between the two ceilings. The second lag acts too weakly to upset a step."""
+
     class Shrinking(Hutchinson):
         def delays(self, t, x, past):
-            return [self.tau - 100 * jnp.maximum(x[0] - 1.5, 0)]
+            return [self.tau, 0.1 * (ceiling - x[0])]
 
-    assert not list(fixed_step.rough_runs(as_system(Shrinking()), np.full((1, 1), 0.3)))
+        def rhs(self, t, x, delayed):
+            return self.rate * x * (1 - delayed[0]) + 1e-6 * delayed[1]
+
+    system = as_system(Shrinking())
+    assert bool(list(fixed_step.rough_runs(system, np.full((1, 1), 0.3)))) == is_offered
 
 
 def test_a_branch_with_a_kernel_compiles_nothing_for_its_harmonics_or_its_parameter():
