@@ -124,9 +124,10 @@ def _always(*_: object) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class _InOwnBasis:
-    """This wrapper takes each step of a batch in the basis of its own origin.
+    """A step function, such as `step`, is made to solve each trial in the basis of its origin.
 
-    Unlike a closure, it equals any other wrapper of the same function.
+    The trials of one batch may have different warps, so the batch's common basis is ignored. Unlike
+    closures, two instances with the same function are equal, so their steps can share a program.
     """
 
     function: Callable

@@ -212,8 +212,9 @@ def _on_every_node(symmetry: Symmetry, mode: int, z: np.ndarray) -> np.ndarray:
     """Copy z from the solved nodes to the others, with each one's advance and factor in a mode."""
     advances, factors = symmetry.copies(mode)
     advances = np.asarray(advances)[:, None, None]
-    real = np.asarray(Fourier.holding(z).advanced(z.real, advances))
-    imag = np.asarray(Fourier.holding(z).advanced(z.imag, advances))
+    basis = Fourier.holding(z)
+    real = np.asarray(basis.advanced(z.real, advances))
+    imag = np.asarray(basis.advanced(z.imag, advances))
     return np.asarray(factors)[:, None, None] * (real + 1j * imag)
 
 

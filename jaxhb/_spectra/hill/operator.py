@@ -103,8 +103,9 @@ class HillOperator:
 
     def with_harmonics(self, harmonics: int) -> Self:
         """Resample the coefficients, so that the operator acts on so many harmonics."""
-        own = np.asarray(Fourier.of(harmonics).resample(self.own))
-        rows = np.asarray(Fourier.of(harmonics).resample(self.rows))
+        basis = Fourier.of(harmonics)
+        own = np.asarray(basis.resample(self.own))
+        rows = np.asarray(basis.resample(self.rows))
         return dataclasses.replace(self, own=own, rows=rows)
 
     @property
