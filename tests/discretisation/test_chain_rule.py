@@ -22,6 +22,7 @@ from jaxhb._model.reduction import as_system, symmetry_of
 from jaxhb._newton.evaluators import Autodiff, ChainRule
 from jaxhb._newton.problem import Family
 from jaxhb._newton.step import Trial, corrector_problem
+from tests.support.programs import lowered_programs
 
 slow = pytest.mark.slow
 
@@ -202,18 +203,9 @@ def test_the_chain_rule_gives_the_same_with_the_constraint_of_a_torus():
 def test_more_harmonics_compile_nothing():
     orbit = hb.find_orbit(hb.models.MackeyGlass())
     hb.floquet(orbit)
-    programs = []
-
-    def note(event, seconds, **_):
-        if "jaxpr_to_mlir" in event:
-            programs.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
+    with lowered_programs() as programs:
         for harmonics in (31, 53, 140):
             assert hb.floquet(hb.find_orbit(orbit.model, orbit, harmonics=harmonics)).stable
         assert not programs
         jax.jit(lambda x: x + 1)(1.0)
         assert programs
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)

@@ -16,6 +16,7 @@ from jaxhb._model.reduction import as_system
 from jaxhb._search import simulated
 from jaxhb._simulation import fixed_step
 from tests.support.kinds import Pendulum, UniformLogistic
+from tests.support.programs import lowered_programs
 from tests.support.scripts import run_script
 
 
@@ -102,17 +103,8 @@ def test_a_rough_run_gives_up_when_a_lag_turns_negative(ceiling, is_offered):
 def test_a_branch_with_a_kernel_compiles_nothing_for_its_harmonics_or_its_parameter():
     orbit = hb.find_orbit(UniformLogistic(), 0.5)
     hb.floquet(orbit)
-    programs = []
-
-    def note(event, seconds, fun_name="", **_):
-        if "jaxpr_to_mlir" in event:
-            programs.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
+    with lowered_programs() as programs:
         branch = hb.continue_orbit(orbit, "r", (1.9, 3.0), tol=1e-8)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)
     assert branch.ok and len({solution.harmonics for solution in branch.solutions}) > 1
     assert set(programs) <= {"jit(_averaged)", "jit(_exponents)"}  # these hold no model
 
