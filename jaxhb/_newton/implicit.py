@@ -18,7 +18,7 @@ from .._discretisation.point import Point
 from .._numerics.arrays import NDArray, is_transformed, to_host
 from .._numerics.compile import compiled
 from .._numerics.derivatives import frozen
-from .._numerics.krylov import Operator
+from .._numerics.gmres import Operator
 from .._reporting.status import RESULTS
 from . import sparse
 from .evaluators import Autodiff

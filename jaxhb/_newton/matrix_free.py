@@ -20,7 +20,7 @@ from .._discretisation.equations import Variational, residual
 from .._discretisation.phase_conditions import trivial_directions
 from .._numerics import dense
 from .._numerics.arrays import Integer, NDArray, Scalar
-from .._numerics.krylov import Operator, gmres
+from .._numerics.gmres import Operator, gmres
 from .jacobian import Jacobian
 
 # The limit on the rows of a node's block is the greatest of what these three allow.

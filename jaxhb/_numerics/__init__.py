@@ -18,7 +18,9 @@ Linear algebra:
     dense.py          Dense routines that never hand LAPACK a batch on the CPU.
     lu.py             LU factorisations, on the host and in a program.
     schur.py          Eigenpairs by the QR algorithm, which an accelerator can batch.
-    krylov.py         Krylov bases, and restarted GMRES.
+    gram_schmidt.py   Orthonormal bases that grow, for the next two.
+    arnoldi.py        Block Arnoldi iteration, for the largest eigenvalues of operators.
+    gmres.py          Restarted GMRES.
     sparse_lu.py      Sparse matrices of one pattern, and their LU factors.
     one_thread.py     Keeps BLAS to one thread during small work.
 

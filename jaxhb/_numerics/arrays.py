@@ -17,6 +17,7 @@ from functools import cache, partial
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias, TypeVar, dataclass_transform
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +40,7 @@ Row = TypeVar("Row")
 # costs more than carrying fewer along.
 _FEWEST_TO_DROP = 16
 # `backend` looks for these types first, which is quicker than `isinstance(..., jax.Array)`.
-_HOST_TYPES = frozenset({np.ndarray, np.float64, float, type(None)})
+_HOST_TYPES = frozenset({np.ndarray, np.float64, np.int64, np.bool_, float, type(None)})
 
 
 def static(*, default: object = dataclasses.MISSING) -> Any:
@@ -223,6 +224,17 @@ def while_loop(
     return state
 
 
+def fori_loop(
+    first: Integer, end: Integer, body: Callable[[Integer, Tree], Tree], state: Tree
+) -> Tree:
+    """Apply `body` to each index of a range and to the state, like `lax.fori_loop`."""
+    if is_staged():
+        return lax.fori_loop(first, end, body, state)
+    for index in range(first, end):
+        state = body(index, state)
+    return state
+
+
 def uneven_loop(
     condition: Callable[[Shared, Tree], Flag],
     body: Callable[[Shared, Tree], Tree],
@@ -249,6 +261,16 @@ def uneven_loop(
 def is_true_for_any(condition: Flag) -> bool:
     """Tell whether a condition on the host holds, for one point or for any point of a batch."""
     return bool(condition.rows.any() if isinstance(condition, Batch) else condition)
+
+
+def for_any_point(condition: Flag) -> Flag:
+    """Give every point of a batch one answer: whether the condition holds for any of them."""
+    return eqxi.unvmap_any(condition) if backend(condition) is jnp else is_true_for_any(condition)
+
+
+def greatest_of_points(count: Integer) -> Integer:
+    """Give every point under `vmap` the greatest of their counts."""
+    return eqxi.unvmap_max(count) if backend(count) is jnp else count
 
 
 def cond(condition: Flag, first: Callable[[], Tree], second: Callable[[], Tree]) -> Tree:
@@ -279,6 +301,22 @@ def map_rows(function: Callable[[Shared, Row], Tree], shared: Shared, rows: Row)
     if is_staged():
         return lax.map(lambda row: function(shared, row), rows)
     return batching.map_rows(function, shared, rows)
+
+
+def slice_of(array: NDArray, first: Integer, length: int, axis: int) -> NDArray:
+    """Take `length` entries along an axis, from an index that may be traced."""
+    if backend(array) is jnp:
+        return lax.dynamic_slice_in_dim(array, first, length, axis)
+    return array.swapaxes(0, axis)[first : first + length].swapaxes(0, axis)
+
+
+def with_entry(array: NDArray, index: Integer, values: NDArray, axis: int) -> NDArray:
+    """Set one entry along an axis, at an index that may be traced. The host does so in place."""
+    axis %= array.ndim
+    if backend(array) is jnp:
+        return lax.dynamic_update_index_in_dim(array, values.astype(array.dtype), index, axis)
+    array[(slice(None),) * axis + (index,)] = values
+    return array
 
 
 def segment_sum(values: NDArray, segments: NDArray, count: int) -> NDArray:

@@ -123,8 +123,13 @@ def with_subset(tree: Tree, is_replaced: np.ndarray, others: Tree) -> Tree:
     return jax.tree.map(replaced, tree, others)
 
 
-def in_parts(function: Callable[..., Value], arguments: tuple, size: int) -> Value:
-    """Compute `function(*arguments)` for a batch, on at most `size` of its points at a time."""
+def in_parts(
+    function: Callable[..., Value], arguments: tuple, size: int, map_parts: Callable = map
+) -> Value:
+    """Compute `function(*arguments)` for a batch, on at most `size` of its points at a time.
+
+    `map_parts` takes the place of the built-in `map` over the parts.
+    """
     count = count_of(arguments)
     if count <= size:
         return function(*arguments)
@@ -132,8 +137,8 @@ def in_parts(function: Callable[..., Value], arguments: tuple, size: int) -> Val
     def concatenated(*leaves: Batch) -> Batch:
         return Batch(np.concatenate([leaf.rows for leaf in leaves]))
 
-    parts = map(np.array, even_parts(range(count), size))
-    results = [function(*subset(arguments, points)) for points in parts]
+    parts = [np.array(points) for points in even_parts(range(count), size)]
+    results = map_parts(lambda points: function(*subset(arguments, points)), parts)
     return jax.tree.map(concatenated, *results)
 
 

@@ -18,7 +18,7 @@ from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from .arrays import Structure, flatten, is_staged, on_cpu, platform
+from .arrays import Structure, flatten, is_staged, is_transformed, on_cpu, platform
 from .host_batch import Batch
 from .jax_internals import Jaxpr, Tracer, jaxprs_in_params
 
@@ -39,6 +39,7 @@ _CPU_OPTIONS: dict[str, object] = {
 # A program is *brief* if it computes fewer numbers than this. It then costs little more than its
 # call, and optimising its machine code would double the time to compile it, for nothing.
 _BRIEF_LIMIT = 250_000
+_CALLS_THAT_REPAY_A_TRANSFER = 40  # of the fixed arguments of a bound function to its device
 
 
 def _drop_unknown_options() -> bool:
@@ -258,8 +259,7 @@ class compiled(Generic[Arguments, Value]):
 
     def bind(self, *first: object) -> Callable[..., Value]:
         """Fix the first arguments, which are then flattened only once. The rest must be arrays."""
-        arrays, static = _split((first, {}))
-        return lambda *last: self._call(arrays, static, *last)
+        return _Bound(self, *_split((first, {})))
 
     def _call(self, arrays: list[Any], static: _Static, *last: Any) -> Value:
         if is_staged() or any(isinstance(array, Tracer) for array in arrays):
@@ -299,3 +299,26 @@ class compiled(Generic[Arguments, Value]):
     def shapes(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
         """Return the result's shapes. This traces once for each signature, and compiles nothing."""
         return self._jitted.eval_shape(*_split((args, kwargs)))
+
+
+class _Bound(Generic[Value]):
+    """A bound function is a compiled one whose first arguments are fixed.
+
+    JAX copies each NumPy argument at each call, which can cost more than a small program does. So
+    once a program has been called often, its fixed arrays are kept on its device.
+    """
+
+    def __init__(self, function: compiled[..., Value], arrays: list[Any], static: _Static) -> None:
+        self._function = function
+        self._arrays = arrays
+        self._static = static
+        self._calls = 0
+
+    def __call__(self, *last: Any) -> Value:
+        self._calls += 1
+        if self._calls == _CALLS_THAT_REPAY_A_TRANSFER and not is_transformed(self._arrays):
+            program = self._function._programs.get(_signature([*self._arrays, *last], self._static))
+            if program:
+                with on_cpu(program.is_small):
+                    self._arrays = jax.device_put(self._arrays)
+        return self._function._call(self._arrays, self._static, *last)

@@ -86,6 +86,11 @@ solve_triangular = unbatched_on_cpu(lambda a, b: jax.scipy.linalg.solve_triangul
 inverse = unbatched_on_cpu(jnp.linalg.inv)
 
 
+def eig_of_each(matrices: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the eigenvalues and eigenvectors of a stack of matrices."""
+    return jax.vmap(eig)(matrices) if backend(matrices) is jnp else np.linalg.eig(matrices)
+
+
 def solve(matrix: Operand, side: Operand) -> Operand:
     """Solve `matrix @ x = side` for a vector x, which is not finite if the matrix is singular."""
     if backend(matrix, side) is jnp:

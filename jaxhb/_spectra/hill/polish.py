@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics.arnoldi import start_vectors
 from ..._numerics.lu import Factors
 from ..determinant import contour
-from ..monodromy.arnoldi import start_vectors
 from .operator import HillOperator, low_harmonics
 from .squares import Guess
 

@@ -23,6 +23,7 @@ Start at `solver.py`. These files drive the method:
     solver.py            finds the exponents at fixed sizes, and chooses the form of the operator
     sizing.py            chooses the mesh and the size of the Krylov basis
     refinement.py        grows those sizes, and refines the orbit, until the tolerance is met
+    iteration.py         runs Arnoldi's method on a stack of operators, of any form
     ranking.py           tells when to stop iterating, and gives each exponent its error
 
 These discretise the equation:
@@ -33,8 +34,7 @@ These discretise the equation:
 
 The operator has three forms. One is part of a JAX program, for derivatives and large networks:
 
-    staged.py            runs Arnoldi's method on every subspace
-    arnoldi.py           block Arnoldi iteration
+    staged.py            builds it, and takes its subspaces a few at a time
     advance.py           what the next two share in applying the operator
     shift_operator.py    the operator for constant delays
     stencil_operator.py  the operator for any delays, kernels and delayed derivatives
@@ -43,12 +43,11 @@ The operator has three forms. One is part of a JAX program, for derivatives and 
 
 The other two run in NumPy, and compile nothing:
 
-    direct.py            tells which systems are small, and runs Arnoldi's method on them
+    direct.py            tells which systems are small, and takes their points a few at a time
     cell_equations.py    the linear system of each cell of a small system
     state_layout.py      the part of the history that its states hold, and their weights
     recurrence.py        its operator, as one gather and one product in each cell
     implicit.py          the operator of a large, sparse system, with a sparse LU for each cell
-    host_arnoldi.py      block Arnoldi iteration on several operators at once
 
 Two kinds of orbit have solvers of their own:
 

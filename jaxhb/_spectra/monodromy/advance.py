@@ -21,8 +21,8 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int
 
 from ..._model.terms import Graph
+from ..._numerics.arnoldi import ROUNDING_MARGIN, Ritz, combine
 from ..._numerics.arrays import NDArray, backend
-from .arnoldi import ROUNDING_MARGIN, Ritz, combine
 from .cells import POINTS
 from .operator import Monodromy, operator_power
 
@@ -107,10 +107,6 @@ class Advance(eqx.Module):
         by_node = monodromy.graph.symmetry.project(self.subspaces, later.swapaxes(0, 1))
         later = jnp.swapaxes(by_node, 0, 1)
         return (later * (mask * scaling)).reshape(-1, len(states)).T
-
-    def roots(self, ritz: Ritz, basis: Inexact[Array, "operators capacity size"]) -> Ritz:
-        """Turn Ritz values of this operator into those of one subperiod."""
-        return roots_of_power(ritz, basis, self.monodromy.graph, self.monodromy.instant.shape[:3])
 
 
 def roots_of_power(

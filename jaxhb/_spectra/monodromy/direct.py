@@ -18,11 +18,12 @@ from ..._discretisation.equations import Variational
 from ..._model.terms import Graph
 from ..._numerics.arrays import NDArray, is_true_for_any
 from ..._numerics.batching import in_parts
-from ..._numerics.host_batch import Batch, count_of, rows_of
+from ..._numerics.host_batch import Batch, Operand, count_of, rows_of
+from ..._runtime.threads import side_by_side
 from ..exponents import Sizes, SpectrumRequest
 from .cell_equations import CellEquations
 from .cells import POINTS
-from .host_arnoldi import iterate_operators, main_and_check
+from .iteration import iterate_operators, main_and_check
 from .operator import Mesh, operator_power
 from .ranking import Criterion, Iterations
 from .recurrence import Recurrence
@@ -142,7 +143,13 @@ def iterate(
     iterate_points = functools.partial(
         _iterate_points, sizes=sizes, with_vectors=request.with_vectors
     )
-    return in_parts(iterate_points, (pair, scale, criterion, request.first_checks), points_at_once)
+    arguments = pair, scale, criterion, request.first_checks
+    return in_parts(iterate_points, arguments, points_at_once, side_by_side)
+
+
+def _by_operator(points: np.ndarray, value: Operand) -> Operand:
+    """Give each operator the row of its point in a batch. A value that all share stays as it is."""
+    return value.rows[points] if isinstance(value, Batch) else value
 
 
 def _iterate_points(
@@ -164,8 +171,9 @@ def _iterate_points(
 
     def iterate_group(subspaces: np.ndarray) -> Iterations:
         operators = Recurrence(equations, layout, subspaces)
-        checks = checks_by_point[points, subspaces].ravel()
-        return iterate_operators(operators, criterion, sizes, checks, with_vectors=with_vectors)
+        checks = checks_by_point[points, subspaces].repeat(operators.together)
+        of_each = jax.tree.map(functools.partial(_by_operator, operators.points), criterion)
+        return iterate_operators(operators, of_each, sizes, checks, with_vectors=with_vectors)
 
     _, _, dim = equations.shape
     subspaces_at_once = max(_BATCH_BLOCKS // (equations.ages.size * dim), 1)
@@ -183,5 +191,5 @@ def _iterate_points(
         by_point = by_point.swapaxes(1, 2)
         return Batch(by_point) if is_batch else by_point[0]
 
-    iterations = jax.tree.map(gathered, *map(iterate_group, groups))
+    iterations = jax.tree.map(gathered, *side_by_side(iterate_group, groups))
     return iterations._replace(converged=iterations.converged | (first_checks == 0))

@@ -11,6 +11,7 @@ its Newton correction. The *check* operator is about the orbit as it is, with on
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -19,15 +20,15 @@ from ..._discretisation.breaks import breaks_of
 from ..._discretisation.point import Point
 from ..._model.system import DelaySystem
 from ..._newton.solution import Approximation
+from ..._numerics import arnoldi
+from ..._numerics.arnoldi import Progress, Ritz, for_blocks, start_vectors
 from ..._numerics.arrays import Scalar
 from ..._numerics.intervals import locate
 from ..._reporting.status import RESULTS
 from ..exponents import Exponents
 from . import cells, grading, ranking
-from .arnoldi import Ritz, start_vectors
 from .cells import POINTS
 from .grading import Coefficients, Linearisation
-from .host_arnoldi import Krylov
 from .ordinary import Finer
 from .ranking import Candidates, Criterion
 from .refinement import with_small_as_bounds
@@ -288,17 +289,13 @@ class GradedSolver:
         most_copies = min(len(equation.scale), criterion.need + criterion.trivial)
         block = int(max(most_copies, 1 + criterion.trivial))
         seed = POINTS - points  # so the check starts from other vectors
-        start_states = np.asarray(start_vectors(block, operator.size, seed, np))
-        krylov = Krylov(start_states[None], self.capacity)
-        steps = self.first_check * block
-        while steps + block <= self.capacity:
-            krylov.extend(operator, steps)
-            stack_of_one = krylov.ritz(np.zeros(1, int), steps)
-            ritz = Ritz(*(field[0] for field in stack_of_one))
-            if ranking.has_converged(ritz, criterion, phases=1):
-                return ritz
-            steps += block * max(steps // (3 * block), 1)  # a third more, in whole blocks
-        return None
+        start = start_vectors(block, operator.size, seed, np)[None]  # there is only one operator
+        first_test = np.array([self.first_check * block])
+        progress = Progress.starting_from(start, self.capacity, first_test)
+        has_converged = functools.partial(ranking.has_converged, criterion=criterion, phases=1)
+        progress = arnoldi.iterate(for_blocks(operator), has_converged, progress)
+        ritz = Ritz(*(field[0] for field in progress.ritz))
+        return ritz if has_converged(ritz) else None
 
 
 def has_fronts(system: DelaySystem, point: Point) -> bool:

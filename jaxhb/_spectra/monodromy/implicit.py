@@ -10,8 +10,6 @@ The equations come written between components, as in `_discretisation/components
 their graph is one scalar component, and each term is one nonzero of a Jacobian.
 """
 
-from collections.abc import Callable
-
 import jax
 import numpy as np
 
@@ -19,12 +17,12 @@ from ..._discretisation import components
 from ..._discretisation.equations import Variational
 from ..._discretisation.numerical_range import NumericalRange
 from ..._model.terms import Graph
+from ..._numerics.arnoldi import Stack, for_blocks, start_vectors
 from ..._numerics.arrays import NDArray, segment_sum
 from ..._numerics.sparse_lu import Elimination, Pattern, SparseLU
 from ..exponents import Sizes, SpectrumRequest
-from .arnoldi import start_vectors
 from .cells import POINTS, Scheme, make_scheme, projections
-from .host_arnoldi import iterate_operators, main_and_check
+from .iteration import iterate_operators, main_and_check
 from .operator import Mesh, on_cells
 from .ranking import Criterion, Iterations
 
@@ -109,7 +107,7 @@ class _FactorisedPeriod:
 
 
 class _SparseOperators:
-    """The sparse operators are the main and the check one, as a `host_arnoldi.Operators`.
+    """The sparse operators are the main and the check one, as a `iteration.Operators`.
 
     A state holds only the recent cells that some term reads, in units that balance the components.
     """
@@ -118,23 +116,24 @@ class _SparseOperators:
         main = equations[0]
         self.graph = main.graph
         self.shape: tuple[int, ...] = mesh.cells, self.graph.nodes, 1
-        self.subspaces = np.zeros(len(equations), int)
-        self.points = np.zeros(len(equations), int)
+        self.subspaces: NDArray = np.zeros(len(equations), int)
+        self.together = len(equations)
         harmonics = main.basis.harmonics
-        self.schemes = [
+        self._schemes = [
             make_scheme(POINTS - degree_drop, harmonics, mesh.cells)
             for degree_drop in range(len(equations))
         ]
+        self.at_cell_end: NDArray = np.array([scheme.inflow[0] for scheme in self._schemes])
         log_units = NumericalRange(main).log_units
         self._periods = [
             _FactorisedPeriod(equation, log_units, scheme, mesh)
-            for equation, scheme in zip(equations, self.schemes, strict=True)
+            for equation, scheme in zip(equations, self._schemes, strict=True)
         ]
         self._kept_cells = max(int(period.ages.max(initial=1)) for period in self._periods)
         self._unread_size = (mesh.history - self._kept_cells) * self.graph.nodes * POINTS
         self._units = (np.exp(log_units) / scale)[:, None]  # as multiples of `scale`
 
-    def selected(self, operators: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def selected(self, operators: np.ndarray) -> Stack:
         def apply(states: np.ndarray) -> np.ndarray:
             histories = states.reshape(len(states), self._kept_cells, -1, POINTS)
             later = [
@@ -143,17 +142,17 @@ class _SparseOperators:
             ]
             return np.reshape(later, states.shape)
 
-        return apply
+        return for_blocks(apply)
 
     def start_states(self, block: int) -> np.ndarray:
         size = self._kept_cells * self.graph.nodes * POINTS
         states = [
             start_vectors(block, size, seed, np) * np.resize(scheme.used, size)
-            for seed, scheme in enumerate(self.schemes)
+            for seed, scheme in enumerate(self._schemes)
         ]
         return np.array(states)
 
-    def histories(self, states: np.ndarray) -> np.ndarray:
+    def histories(self, states: NDArray) -> NDArray:
         by_cell = states.reshape(*states.shape[:-1], self._kept_cells, -1, POINTS)
         kept = (by_cell * self._units).reshape(states.shape)
         leading_axes = [(0, 0)] * (states.ndim - 1)
@@ -169,7 +168,7 @@ def iterate(
 ) -> Iterations:
     """Run Arnoldi's method on the main and the check equation, which come stacked."""
     operators = _SparseOperators(main_and_check(equations), scale, sizes.mesh)
-    first_checks = np.asarray(request.first_checks)
+    first_checks = np.repeat(request.first_checks, 2)
     iterations = iterate_operators(
         operators, criterion, sizes, first_checks, with_vectors=request.with_vectors
     )

@@ -25,11 +25,11 @@ from ..._discretisation import chain_rule
 from ..._discretisation.basis import Fourier
 from ..._model.system import DelaySystem
 from ..._newton.solution import Approximation
+from ..._numerics.arnoldi import ROUNDING_MARGIN
 from ..._numerics.arrays import Scalar
 from ..._reporting.status import RESULTS
 from ..exponents import Exponents
 from . import cells
-from .arnoldi import ROUNDING_MARGIN
 from .ranking import NEGLIGIBLE, NEUTRAL
 
 _ROUNDING = 1e-14  # the rounding error of a multiplier, relative to the product's largest entry

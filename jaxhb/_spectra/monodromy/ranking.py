@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics.arnoldi import ROUNDING_MARGIN, Ritz
 from ..._numerics.arrays import Integer, NDArray, Scalar, backend, record, static
-from .arnoldi import ROUNDING_MARGIN, Ritz
 
 NEGLIGIBLE = 1e-7  # a multiplier below this share of the largest, or of 1, need not be resolved
 NEUTRAL = 1e-11  # nearer to 1 than this, rounding in the orbit can put a multiplier on either side

@@ -10,13 +10,13 @@ An *operator* is one equation in one invariant subspace. Those of one equation s
 wherever they can, and are then the *rows* of one *group*. Otherwise each is a group of one row.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics.arnoldi import Stack, for_blocks, start_vectors
+from ..._numerics.arrays import NDArray
 from ..._numerics.batching import taken
-from .arnoldi import start_vectors
 from .cell_equations import CellEquations
 from .cells import POINTS
 from .operator import operator_power
@@ -149,19 +149,27 @@ class _Trajectories:
 
 
 class Recurrence:
-    """A recurrence is a stack of operators, as `host_arnoldi.Operators` describes it.
+    """A recurrence is a stack of operators, as `iteration.Operators` describes it.
 
-    `subspaces` has a row for each point, with the subspaces in which that point is wanted.
+    `subspaces` has a row for each point, with the subspaces in which that point is wanted. Each
+    subspace has its main operator and then its check.
+
+    Attributes:
+        points: For each operator, its point of the batch.
     """
+
+    together = 2
 
     def __init__(
         self, equations: CellEquations, layout: StateLayout, subspaces: np.ndarray
     ) -> None:
         self.graph = equations.graph
-        self.schemes = equations.schemes
+        self._schemes = equations.schemes
         self.shape = equations.shape
         point_count, subspace_count = subspaces.shape
-        self.subspaces = subspaces.repeat(2)
+        self.subspaces: NDArray = subspaces.repeat(2)
+        of_pair = [scheme.inflow[0] for scheme in equations.schemes]
+        self.at_cell_end: NDArray = np.tile(of_pair, (subspaces.size, 1))
         self.points = np.arange(point_count).repeat(2 * subspace_count)
         self._layout = layout
         history = len(layout.kept)
@@ -177,7 +185,7 @@ class Recurrence:
         self._state_places = places[:history][layout.kept]
         self._next_state_places = np.roll(places[cells:], renumbering, axis=1)[layout.kept]
 
-    def selected(self, operators: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def selected(self, operators: np.ndarray) -> Stack:
         """Return the function that applies these operators, raised to the `operator_power`."""
         rows = self._groups.rows
         group_of, row_within = np.divmod(self._row_of_operator[operators], rows)
@@ -204,7 +212,7 @@ class Recurrence:
             states *= scaling_of_read
             return states
 
-        return apply
+        return for_blocks(apply)
 
     def start_states(self, block: int) -> np.ndarray:
         """Return a block of start vectors for each operator, on the history its point reads."""
@@ -216,14 +224,15 @@ class Recurrence:
         pair = [
             np.take(start_vectors(block, size, seed, np), places)
             * (is_read * np.resize(scheme.used, size))[:, None]
-            for seed, scheme in enumerate(self.schemes)
+            for seed, scheme in enumerate(self._schemes)
         ]
         subspace_count = len(self.points) // (2 * point_count)
         states = np.stack(pair, axis=1).repeat(subspace_count, axis=0)
         return _merged(states).astype(self._groups.matrices.dtype, copy=False)
 
-    def histories(self, states: np.ndarray) -> np.ndarray:
-        return self._layout.padded(states / self._layout.scaling[self.points, None, None])
+    def histories(self, states: NDArray) -> NDArray:
+        scaling = self._layout.scaling[self.points, None, None]
+        return self._layout.padded(np.asarray(states) / scaling)
 
     def following_cells(self, state: np.ndarray) -> np.ndarray:
         """Return y in the subperiod after an unscaled state of the first operator.

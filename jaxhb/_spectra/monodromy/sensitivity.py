@@ -20,12 +20,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex
 
+from ..._numerics import arnoldi
+from ..._numerics.arnoldi import Progress, Ritz, combine, start_vectors
 from ..._numerics.arrays import NDArray
 from ..._numerics.dense import invert
 from ..._numerics.derivatives import spoiled_unless
-from ..._numerics.krylov import gmres
+from ..._numerics.gmres import gmres
 from .advance import Advance
-from .arnoldi import Ritz, arnoldi, combine
 
 _TARGET_RESIDUAL = 1e-7  # relative: the search for a left eigenvector stops here
 _ACCEPTED_RESIDUAL = 1e-5  # relative: a left eigenvector with a larger one spoils the derivative
@@ -81,17 +82,16 @@ def _left_vectors(
         miss = ritz.residuals[index] + _MISMATCH_WEIGHT * jnp.abs(ritz.values[index] - values)
         return (values == 0) | (miss <= accuracy * jnp.abs(values))
 
-    ritz, basis, _ = arnoldi(
-        lambda vectors: _apply(advance, vectors, transposed=True),
-        capacity=capacity,
-        block=block,
-        size=math.prod(advance.monodromy.shape),
-        dtype=advance.inverses.dtype,
-        first_checks=steps[None],
-        has_converged=jax.vmap(lambda ritz: are_found(ritz, _TARGET_RESIDUAL).all()),
+    start = start_vectors(block, math.prod(advance.monodromy.shape), seed=0)
+    start = start[None].astype(advance.inverses.dtype)  # there is only one operator
+    progress = arnoldi.iterate(
+        lambda blocks: _apply(advance, jnp.asarray(blocks[0]), transposed=True)[None],
+        jax.vmap(lambda ritz: are_found(ritz, _TARGET_RESIDUAL).all()),
+        Progress.starting_from(start, capacity, steps[None]),
     )
-    ritz = Ritz(*(part[0] for part in ritz))  # there is only one operator
-    vectors = jnp.asarray(combine(ritz.coordinates[matching(ritz)], basis[0]))
+    ritz = Ritz(*(field[0] for field in progress.ritz))
+    basis = progress.factorisation.basis[0]
+    vectors = jnp.asarray(combine(ritz.coordinates[matching(ritz)], basis))
     return vectors, are_found(ritz, _ACCEPTED_RESIDUAL)
 
 

@@ -20,7 +20,7 @@ from ..._discretisation import components
 from ..._discretisation.basis import FEWEST_HARMONICS, Basis, Fourier
 from ..._model.system import DelaySystem
 from ..._newton.hints import SizeHints
-from ..._numerics.krylov import CHUNK
+from ..._numerics.gram_schmidt import CHUNK
 from ..._reporting.status import RESULTS
 from ..._runtime.machine import check_memory, memory_limit
 from ..exponents import RADIANS_PER_CELL, Exponents, Sizes

@@ -5,21 +5,20 @@ operators: the main one, and a less accurate check from which the errors are est
 loops over the invariant subspaces of the symmetry, a few at a time.
 """
 
-import dataclasses
 import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from ..._discretisation.equations import Variational
 from ..._model.terms import Graph
+from ..._numerics.arnoldi import Stack, start_vectors
 from ..._numerics.arrays import Integer, NDArray, Scalar, platform
 from ..exponents import Sizes, SpectrumRequest
-from . import ranking
-from .arnoldi import Ritz, arnoldi, combine
-from .cells import POINTS
+from .iteration import iterate_operators
 from .operator import Mesh, Monodromy, operator_power
 from .ranking import Criterion, Iterations
 from .sensitivity import are_copies, eigenvalues
@@ -53,47 +52,34 @@ def monodromy(
     return kind.build(equation, scale, lower, tol, mesh)
 
 
-def _iterate_batch(
-    operator: Monodromy,
-    criterion: Criterion,
-    sizes: Sizes,
-    subspaces: Array,
-    first_checks: Array,
-    seed: Array,
-) -> Iterations:
-    """Run Arnoldi's method on some subspaces together, skipping any whose first check is 0."""
-    phases = operator.graph.symmetry.phases
-    at_once = len(subspaces)
-    has_trivial = (subspaces == 0) & (first_checks > 0)
-    criterion = dataclasses.replace(criterion, trivial=criterion.trivial * has_trivial)
-    # Each vector of a block has its own column, unless one subspace serves them all.
-    advance = operator.advance(subspaces.repeat(sizes.block if at_once > 1 else 1))
+class _InSubspaces:
+    """This is one compiled operator in several subspaces, as an `iteration.Operators`."""
 
-    def has_converged(ritz: Ritz) -> NDArray:
-        return ranking.has_converged(ritz, criterion, phases)
+    together = 1
 
-    ritz, basis, steps = arnoldi(
-        advance,
-        capacity=sizes.capacity,
-        block=sizes.block,
-        size=math.prod(operator.shape),
-        dtype=advance.inverses.dtype,
-        first_checks=first_checks,
-        has_converged=has_converged,
-        seed=seed,
-        convert=advance.roots,
-    )
-    candidates = ranking.candidates(ritz, criterion, phases, sizes.count)
-    ritz_vectors = jax.vmap(lambda coordinates, index, basis: combine(coordinates[index], basis))
-    scaling = jnp.broadcast_to(operator.scaling, operator.shape).ravel()
-    vectors = ritz_vectors(ritz.coordinates, candidates.indices, basis) / scaling
+    def __init__(self, operator: Monodromy, subspaces: Array, block: int, seed: Array) -> None:
+        self.graph = operator.graph
+        self.shape: tuple[int, ...] = operator.instant.shape[:3]
+        self.subspaces: NDArray = subspaces
+        self.at_cell_end: NDArray = jnp.tile(operator.scheme.inflow[0], (len(subspaces), 1))
+        self._operator = operator
+        self._seed = seed
+        # Each vector of a block has its own column, unless one subspace serves them all.
+        self._advance = operator.advance(subspaces.repeat(block if len(subspaces) > 1 else 1))
 
-    # Only subspace 0, which leads the first batch, has a trivial eigenvector that is used.
-    nearest_to_one = jnp.argmin(jnp.abs(ritz.values[0] - 1))
-    trivial = combine(ritz.coordinates[0, nearest_to_one], basis[0]).reshape(-1, POINTS)
-    at_cell_ends = trivial @ operator.scheme.inflow[0]  # up to a constant factor
-    trivial_vectors = jnp.tile(at_cell_ends, (at_once, 1))
-    return Iterations(candidates, vectors, trivial_vectors, has_converged(ritz), steps)
+    def selected(self, operators: np.ndarray) -> Stack:
+        def apply(blocks: NDArray) -> Array:
+            columns = jnp.reshape(blocks, (-1, blocks.shape[-1]))
+            return self._advance(columns).reshape(blocks.shape)
+
+        return apply
+
+    def start_states(self, block: int) -> NDArray:
+        states = start_vectors(block, math.prod(self._operator.shape), self._seed)
+        return jnp.tile(states, (len(self.subspaces), 1, 1)).astype(self._advance.inverses.dtype)
+
+    def histories(self, states: NDArray) -> NDArray:
+        return states / jnp.broadcast_to(self._operator.scaling, self._operator.shape).ravel()
 
 
 def _iterate_subspaces(
@@ -114,7 +100,8 @@ def _iterate_subspaces(
 
     def iterate_batch(batch: tuple[Array, Array]) -> Iterations:
         subspaces, first_checks = batch
-        return _iterate_batch(operator, criterion, sizes, subspaces, first_checks, seed)
+        operators = _InSubspaces(operator, subspaces, sizes.block, seed)
+        return iterate_operators(operators, criterion, sizes, first_checks, with_vectors=True)
 
     by_batch = lax.map(iterate_batch, (in_batches(subspaces), in_batches(first_checks)))
     return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:total], by_batch)

@@ -17,12 +17,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from ..._numerics.arnoldi import Factorisation
+from ..._numerics.arrays import NDArray
 from .resolvent import CharacteristicMatrix, Resolvent
 
 _GROWTH = 1.4  # of the Krylov dimension, from one set of estimates to the next
 _SPARE_COEFFICIENTS = 11  # of a series, beyond one for each radian over half the longest delay
 _MOST_COEFFICIENTS = 96
-_INVARIANT = 1e-13  # if no more of an image is new, that is rounding and the subspace is invariant
 
 
 class Estimates(NamedTuple):
@@ -85,46 +86,39 @@ class ShiftInvert:
         """
         resolvent = self.matrix.resolvent(shift)
         size = math.prod(self.matrix.shape)
-        basis = np.zeros((most_steps + 1, self._length * size), complex)
-        hessenberg = np.zeros((most_steps + 1, most_steps), complex)
-        start = np.random.default_rng(0).normal(size=size)
-        basis[0, :size] = start / np.linalg.norm(start)
-        next_estimates = first_steps
-        for steps in range(1, most_steps + 1):
-            krylov = basis[:steps]
-            image = self._apply(resolvent, krylov[-1])
-            whole_norm = np.linalg.norm(image)
-            for _ in range(2):  # Gram-Schmidt is repeated, to keep the basis orthogonal
-                projections = (krylov @ image.conj()).conj()
-                image -= projections @ krylov
-                hessenberg[:steps, steps - 1] += projections
-            new_norm = np.linalg.norm(image)
-            if not np.isfinite(new_norm):
-                raise np.linalg.LinAlgError
-            is_invariant = new_norm <= _INVARIANT * whole_norm
-            if is_invariant or steps >= min(next_estimates, most_steps):
-                next_estimates = math.ceil(_GROWTH * steps)
-                projected = hessenberg[:steps, :steps]
-                if not shift.imag:
-                    projected = projected.real
-                yield self._estimates(resolvent.value, krylov, projected, float(new_norm))
-            if is_invariant:
+        start = np.zeros((1, 1, self._length * size), complex)  # one operator, and a block of one
+        start[..., :size] = np.random.default_rng(0).normal(size=size)
+        factorisation = Factorisation.starting_from(start, most_steps + 1)
+
+        def apply(history: NDArray) -> np.ndarray:
+            return self._apply(resolvent, np.ravel(history)).reshape(history.shape)
+
+        steps = min(first_steps, most_steps)
+        while True:
+            factorisation = factorisation.extended(apply, steps)
+            yield self._estimates(resolvent.value, factorisation, steps, is_real=not shift.imag)
+            is_invariant = not factorisation.basis[0, steps].any()
+            if is_invariant or steps == most_steps:
                 return
-            hessenberg[steps, steps - 1] = new_norm
-            basis[steps] = image / new_norm
+            steps = min(math.ceil(_GROWTH * steps), most_steps)
 
     def _estimates(
-        self, shift: complex, krylov: np.ndarray, hessenberg: np.ndarray, residual_norm: float
+        self, shift: complex, factorisation: Factorisation, steps: int, *, is_real: bool
     ) -> Estimates:
-        """Turn the Ritz pairs of a Krylov basis into estimates of the roots within reach."""
-        ritz_values, coordinates = np.linalg.eig(hessenberg)
-        is_within_reach = abs(ritz_values) * self.reach > 1
-        ritz_values = ritz_values[is_within_reach]
-        coordinates = coordinates[:, is_within_reach]
+        """Turn the Ritz pairs after so many steps into estimates of the roots within reach."""
+        if is_real:  # so that the roots are real, or come in exact pairs
+            factorisation = factorisation._replace(hessenberg=factorisation.hessenberg.real)
+        values, residuals, coordinates, _ = (
+            np.asarray(field[0]) for field in factorisation.ritz(steps)
+        )
+        if np.isnan(values).any():
+            raise np.linalg.LinAlgError
+        is_within_reach = abs(values) > 1 / self.reach
+        values = values[is_within_reach]
         # A root's vector is the present value of its history: the sum of the coefficients.
-        present = krylov.reshape(len(krylov), self._length, -1).sum(axis=1)
+        present = factorisation.basis[0, :steps].reshape(steps, self._length, -1).sum(axis=1)
         return Estimates(
-            values=shift + 1 / ritz_values + 0j,
-            errors=residual_norm * abs(coordinates[-1] / ritz_values**2),
-            vectors=(coordinates.T @ present).reshape(-1, *self.matrix.shape),
+            values=shift + 1 / values,
+            errors=residuals[is_within_reach] / abs(values) ** 2,
+            vectors=(coordinates[is_within_reach] @ present).reshape(-1, *self.matrix.shape),
         )

@@ -1,105 +1,29 @@
-"""Krylov bases, by Gram-Schmidt with a second pass where needed, and restarted GMRES.
+"""Restarted GMRES, as part of a JAX program.
 
-JAX's and lineax's GMRES orthogonalise against the whole padded basis at every step and report no
-iteration count, and neither library has an eigensolver for a general operator.
-
-Shapes are fixed in a compiled program, so a basis has a fixed `capacity` of rows, of which those
-not yet filled are zero. Loops run over chunks of rows, and stop at the last chunk that is in use.
+JAX's and lineax's GMRES orthogonalise against the whole padded basis at every step, and report no
+iteration count.
 
 Source: Saad and Schultz, SIAM J. Sci. Stat. Comput. 7 (1986), 856.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox.internal as eqxi
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
 from .arrays import NDArray
 from .dense import solve_triangular
+from .gram_schmidt import CHUNK, orthonormalise
 
 Operator = Callable[[NDArray], NDArray]
 
-# A vector depends on a basis if less than this share of it remains after orthogonalisation. Such a
-# remainder is rounding error.
-DEPENDENT = 1e-15
-# The rows of a basis are read this many at a time, so its capacity must be a multiple of this.
-CHUNK = 8
 # Where GMRES has reached the exact solution, a pivot is zero. This number stands in for it.
 _TINY_PIVOT = 1e-100
 # GMRES restarts only if the residual exceeds its tolerance by this factor. So a cycle that has just
 # met the tolerance is not followed by another because of rounding.
 _RESTART_MARGIN = 1.01
-
-
-def _inner(rows: Inexact[Array, "... n"], vector: Inexact[Array, "... n"]) -> Array:
-    """Return the inner products along the last axis, with `rows` conjugated.
-
-    XLA does not vectorise a long sum on the CPU, so equal slices of the terms are added first.
-    """
-    products = rows.conj() * vector
-    if products.shape[-1] % CHUNK == 0:
-        products = functools.reduce(jnp.add, jnp.split(products, CHUNK, axis=-1))
-    return products.sum(axis=-1)
-
-
-class _GramSchmidt(NamedTuple):
-    """The Gram-Schmidt process carries this state of a vector from one pass to the next."""
-
-    remainder: Array  # the vector, less its projection on the basis
-    coordinates: Array  # of that projection
-    norm: Array  # of the remainder
-    passes: Array | int
-
-
-def orthonormalise(
-    basis: Inexact[Array, "... capacity n"], filled: Int[Array, ""], vector: Inexact[Array, "... n"]
-) -> tuple[Inexact[Array, "... capacity n"], Inexact[Array, "... capacity"]]:
-    """Orthonormalise `vector` against the first `filled` rows of `basis`, and put it in the next.
-
-    Return the new basis, and the coordinates of `vector` in it. Later rows must be zero. A vector
-    that depends on the basis leaves a zero row.
-    """
-    chunks = (filled + CHUNK - 1) // CHUNK
-
-    def project_out(chunk: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        remainder, coordinates = state
-        rows = lax.dynamic_slice_in_dim(basis, chunk * CHUNK, CHUNK, -2)
-        overlaps = _inner(rows, remainder[..., None, :])
-        total = lax.dynamic_slice_in_dim(coordinates, chunk * CHUNK, CHUNK, -1) + overlaps
-        projection = sum(overlaps[..., i, None] * rows[..., i, :] for i in range(CHUNK))
-        remainder = remainder - projection
-        return remainder, lax.dynamic_update_slice_in_dim(coordinates, total, chunk * CHUNK, -1)
-
-    def one_pass(state: _GramSchmidt) -> _GramSchmidt:
-        start = state.remainder, state.coordinates
-        remainder, coordinates = lax.fori_loop(0, chunks, project_out, start)
-        norm = jnp.sqrt(_inner(remainder, remainder).real)
-        return _GramSchmidt(remainder, coordinates, norm, state.passes + 1)
-
-    def needs_a_pass(state: _GramSchmidt) -> Array:
-        # Where most of the vector cancels, a second pass keeps the basis orthogonal to rounding.
-        # Under `vmap`, all the points make that pass if one needs it.
-        cancels = eqxi.unvmap_any(state.norm < jnp.linalg.norm(state.coordinates, axis=-1))
-        passes_needed = 1 + cancels
-        return state.passes < passes_needed
-
-    start = _GramSchmidt(
-        remainder=vector,
-        coordinates=jnp.zeros(basis.shape[:-1], basis.dtype),
-        norm=jnp.zeros(vector.shape[:-1]),
-        passes=0,
-    )
-    remainder, coordinates, norm, _ = lax.while_loop(needs_a_pass, one_pass, start)
-    is_dependent = norm <= DEPENDENT * jnp.linalg.norm(coordinates, axis=-1)
-    norm = jnp.where(is_dependent, 0, norm)[..., None]
-    new_row = remainder * (1 / jnp.where(norm == 0, jnp.inf, norm))
-    basis = lax.dynamic_update_index_in_dim(basis, new_row, filled, basis.ndim - 2)
-    is_new_row = jnp.arange(basis.shape[-2]) == filled
-    return basis, jnp.where(is_new_row, norm, coordinates)
 
 
 def _combinations(weights: Array, basis: Array, filled: Array | int) -> Array:
@@ -170,7 +94,7 @@ def gmres(
         step = state.steps
         filled = jnp.asarray(step + 1)
         image = jnp.asarray(operator(state.basis[step]))
-        basis, column = orthonormalise(state.basis, filled, image)
+        basis, column = map(jnp.asarray, orthonormalise(state.basis, filled, image))
         # One more entry makes `left_null` annihilate the new column too.
         pivot = jnp.where(column[step + 1] == 0, _TINY_PIVOT, column[step + 1])
         left_null = state.left_null.at[step + 1].set(-(state.left_null @ column) / pivot)

@@ -1,0 +1,262 @@
+"""Block Arnoldi iteration for the largest eigenvalues of operators, on the host or in a program.
+
+    M V = V H + (next block) B,   so an eigenpair (r, y) of H has the residual |B y|
+
+V is an orthonormal basis of the Krylov space of M, and H is block Hessenberg. There are no
+restarts: the basis grows until the caller is content, or until its array is full.
+
+Several operators go in step, stacked along the first axis of every array. On the host they share
+Python's cost, and in a program they share its loops.
+
+Source: Saad, Numerical Methods for Large Eigenvalue Problems (2011), chapter 6.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Complex, Inexact, Int
+
+from .arrays import (
+    Flag,
+    Integer,
+    NDArray,
+    backend,
+    cond,
+    for_any_point,
+    fori_loop,
+    greatest_of_points,
+    select,
+    slice_of,
+    while_loop,
+    with_entry,
+)
+from .dense import eig_of_each
+from .gram_schmidt import empty_bases, orthonormalise
+
+ROUNDING_MARGIN = 10  # an error estimate allows for this many times a Ritz value's rounding error
+_ROUNDING = 1e-15  # the rounding error of a Ritz value, relative to the largest entry of H
+# A test of convergence costs a few steps. The next comes after this share of the steps so far.
+_GROWTH = 0.2
+_FEWEST_STEPS_BETWEEN_TESTS = 3
+
+# A stack of operators is one function, from vectors to their images: (operators, block, size).
+Stack = Callable[[NDArray], NDArray]
+
+
+class Ritz(NamedTuple):
+    """Ritz pairs are approximate eigenpairs, by decreasing modulus. Leading axes are a batch.
+
+    In a program, zeros pad the pairs to the capacity of the basis.
+    """
+
+    values: Complex[NDArray, " pairs"]
+    residuals: NDArray  # the norm of M v - r v for each
+    coordinates: Complex[NDArray, "pairs pairs"]  # in the Krylov basis; a row for each value
+    rounding: NDArray  # the absolute error that rounding may cause
+
+
+def combine(coordinates: Complex[NDArray, "... count rows"], basis: NDArray) -> NDArray:
+    """Combine the first rows of a basis, without making a complex copy of a real one."""
+    basis = basis[..., : coordinates.shape[-1], :]
+    if jnp.iscomplexobj(basis):
+        return coordinates @ basis
+    real, imag = (part.copy() @ basis for part in (coordinates.real, coordinates.imag))
+    return lax.complex(real, imag) if backend(real) is jnp else real + 1j * imag
+
+
+def start_vectors(block: int, size: int, seed: Integer, xp: ModuleType = jnp) -> NDArray:
+    """Return `block` pseudo-random vectors of this size, with entries between -0.5 and 0.5.
+
+    They are fixed and patternless, so results repeat and no symmetry hides an eigenvector.
+    """
+    squares = xp.arange(1.0, block * size + 1) ** 2
+    irrational = 0.6180339887 + 0.1414 * seed
+    return (squares * irrational % 1 - 0.5).reshape(block, size)
+
+
+def for_blocks(apply: Callable[[np.ndarray], np.ndarray]) -> Stack:
+    """Make a `Stack` on the host from a function that takes one vector of each operator."""
+
+    def apply_to_blocks(blocks: NDArray) -> NDArray:
+        images = [apply(vectors) for vectors in np.asarray(blocks).swapaxes(0, 1)]
+        return np.stack(images, axis=1) if len(images) > 1 else images[0][:, None]
+
+    return apply_to_blocks
+
+
+class Factorisation(NamedTuple):
+    """An Arnoldi factorisation holds V and H of each operator, with room to grow.
+
+    On the host it grows in place, so an earlier factorisation is of no more use.
+    """
+
+    start: Inexact[NDArray, "operators block size"]
+    basis: Inexact[NDArray, "operators capacity size"]
+    hessenberg: Inexact[NDArray, "operators capacity capacity"]
+    blocks: Integer = 0  # how many are in every basis
+
+    @classmethod
+    def starting_from(cls, start: Inexact[NDArray, "operators block size"], capacity: int) -> Self:
+        """Make room for `capacity` vectors. A block of b finds up to b copies of an eigenvalue."""
+        hessenberg = backend(start).zeros((len(start), capacity, capacity), start.dtype)
+        return cls(start, empty_bases(start[:, 0], capacity), hessenberg)
+
+    @property
+    def block(self) -> int:
+        """The block is the number of vectors that are added at a time."""
+        return self.start.shape[1]
+
+    @property
+    def most_steps(self) -> int:
+        """The most steps are the largest dimension of H that leaves room for the next block."""
+        return (self.basis.shape[1] // self.block - 1) * self.block
+
+    def only(self, operators: np.ndarray) -> "Factorisation":
+        """Copy the factorisations of some operators. They must be on the host."""
+        start = self.start[operators]
+        basis = empty_bases(start[:, 0], self.basis.shape[1])
+        filled = self.blocks * self.block
+        basis[:, :filled] = self.basis[operators, :filled]
+        return Factorisation(start, basis, self.hessenberg[operators], self.blocks)
+
+    def extended(self, apply: Stack, steps: Integer) -> "Factorisation":
+        """Grow the bases until H has `steps` columns, which must be a whole number of blocks."""
+        xp = backend(self.basis)
+        block = self.block
+
+        def add_block(index: Integer, last: Factorisation) -> Factorisation:
+            # The first "images" are the start vectors, whose columns of H are then overwritten.
+            first_source = xp.maximum(index - 1, 0) * block
+            newest = slice_of(last.basis, first_source, block, axis=1)
+            images = cond(index == 0, lambda: self.start, lambda: apply(newest))
+
+            def add_vector(offset: Integer, last: Factorisation) -> Factorisation:
+                filled = index * block + offset
+                basis, column = orthonormalise(last.basis, filled, images[:, offset])
+                hessenberg = with_entry(last.hessenberg, first_source + offset, column, axis=2)
+                return Factorisation(last.start, basis, hessenberg, last.blocks)
+
+            return fori_loop(0, block, add_vector, last)
+
+        # Under `vmap` all the points go on together, so that the loop counters stay scalar.
+        blocks = xp.maximum(self.blocks, greatest_of_points(steps) // block + 1)
+        return fori_loop(self.blocks, blocks, add_block, self)._replace(blocks=blocks)
+
+    def _projection(self, steps: Integer) -> tuple[NDArray, NDArray]:
+        """Return H and B after so many steps. A program pads them with zeros."""
+        below = slice_of(self.hessenberg, steps, self.block, axis=1)
+        if backend(below) is np:
+            return self.hessenberg[:, :steps, :steps], below[..., :steps]
+        is_filled = np.arange(below.shape[-1]) < steps
+        square = jnp.where(is_filled[:, None] & is_filled, self.hessenberg, 0)
+        return square, jnp.where(is_filled, below, 0)
+
+    def ritz(self, steps: Integer) -> Ritz:
+        """Return the Ritz pairs after so many steps, with NaN values where H is not finite."""
+        square, below = self._projection(steps)
+        xp = backend(square)
+        is_finite = xp.isfinite(square).all(axis=(1, 2)) & xp.isfinite(below).all(axis=(1, 2))
+        square = xp.where(is_finite[:, None, None], square, 0)
+        values, vectors = eig_of_each(square)
+        order = np.arange(len(square))[:, None], xp.argsort(-xp.abs(values), stable=True)
+        return Ritz(
+            values=xp.where(is_finite[:, None], values[order], np.nan + 0j),
+            residuals=xp.linalg.norm(below @ vectors, axis=1)[order],
+            coordinates=vectors.mT[order],
+            rounding=_ROUNDING * abs(square).max(axis=(1, 2)),
+        )
+
+
+class Progress(NamedTuple):
+    """The progress is the state of the iteration from one test of convergence to the next."""
+
+    factorisation: Factorisation
+    next_test: Integer  # the dimension of H at which the pending operators are tested
+    is_pending: Bool[NDArray, " operators"]
+    steps: Int[NDArray, " operators"]  # the dimension at each operator's last test
+    ritz: Ritz  # from that test
+
+    @classmethod
+    def starting_from(
+        cls,
+        start: Inexact[NDArray, "operators block size"],
+        capacity: int,
+        first_tests: Int[NDArray, " operators"],
+    ) -> Self:
+        """Prepare to iterate from these vectors, with room for `capacity` in each basis.
+
+        No operator is tested before the dimension that `first_tests` gives for it. In a program, a
+        zero there skips the operator.
+        """
+        xp = backend(start)
+        first_tests = xp.asarray(first_tests, int)
+        is_wanted = first_tests > 0
+        factorisation = Factorisation.starting_from(start * is_wanted[:, None, None], capacity)
+        coordinates = xp.broadcast_to(xp.zeros((), complex), factorisation.hessenberg.shape)
+        values = coordinates[:, 0]
+        no_pairs = Ritz(values, values.real, coordinates, values.real[:, 0])
+        return cls(factorisation, first_tests.max(), is_wanted, 0 * first_tests, no_pairs)
+
+    def only(self, operators: np.ndarray) -> "Progress":
+        """Copy the progress of some operators. They must be on the host."""
+        return Progress(
+            factorisation=self.factorisation.only(operators),
+            next_test=self.next_test,
+            is_pending=self.is_pending[operators],
+            steps=self.steps[operators],
+            ritz=Ritz(*(field[operators] for field in self.ritz)),
+        )
+
+
+def iterate(
+    apply: Stack,
+    has_converged: Callable[[Ritz], Bool[NDArray, " operators"]],
+    progress: Progress,
+    *,
+    convert: Callable[[Ritz, NDArray], Ritz] = lambda ritz, basis: ritz,
+    together: int = 1,
+) -> Progress:
+    """Extend and test the bases. An operator finishes when it converges, fails or has no room.
+
+    A program goes on until all have finished. The host returns as soon as any has, so that the
+    caller can go on with `Progress.only` the others.
+
+    Args:
+        apply: The operators.
+        has_converged: The test, which tells for each operator whether its Ritz pairs suffice.
+        progress: The state to go on from.
+        convert: A function of the Ritz pairs and the bases, whose result replaces those pairs
+            before they are tested or returned.
+        together: Each run of so many operators goes on until all of them have finished.
+    """
+    xp = backend(progress.factorisation.basis)
+    block = progress.factorisation.block
+    most_steps = progress.factorisation.most_steps
+
+    def goes_on(last: Progress) -> Flag:
+        return last.is_pending.all() if xp is np else for_any_point(last.is_pending.any())
+
+    def extend_and_test(last: Progress) -> Progress:
+        whole_blocks = -(-last.next_test // block)  # rounded up
+        steps = xp.minimum(whole_blocks * block, most_steps) * last.is_pending.any()
+        factorisation = last.factorisation.extended(apply, steps)
+        ritz = convert(factorisation.ritz(steps), factorisation.basis)
+        if xp is jnp:  # those that have finished keep their pairs
+            ritz = jax.vmap(select)(last.is_pending, ritz, last.ritz)
+        can_improve = xp.isfinite(ritz.values[:, 0]) & (steps < most_steps)
+        needs_more = last.is_pending & can_improve & ~has_converged(ritz)
+        interval = xp.maximum((_GROWTH * steps).astype(int), _FEWEST_STEPS_BETWEEN_TESTS)
+        return Progress(
+            factorisation=factorisation,
+            next_test=steps + interval,
+            is_pending=needs_more.reshape(-1, together).any(axis=1).repeat(together),
+            steps=xp.where(last.is_pending, steps, last.steps),
+            ritz=ritz,
+        )
+
+    return while_loop(goes_on, extend_and_test, progress)

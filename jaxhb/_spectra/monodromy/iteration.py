@@ -1,0 +1,169 @@
+"""Arnoldi's method on a stack of monodromy operators, whatever their form.
+
+The iteration stops by the rules of `ranking.py`, and its Ritz pairs are then made into candidates
+for the exponents. A form of the operator takes part by implementing `Operators`.
+"""
+
+import dataclasses
+from operator import itemgetter
+from typing import NamedTuple, Protocol
+
+import jax
+import numpy as np
+from jaxtyping import Float, Inexact, Int
+
+from ..._discretisation.equations import Variational
+from ..._model.terms import Graph
+from ..._numerics import arnoldi
+from ..._numerics.arnoldi import Progress, Ritz, combine
+from ..._numerics.arrays import NDArray, backend
+from ..._numerics.batching import joined, taken
+from ..exponents import Sizes
+from . import ranking
+from .advance import roots_of_power
+from .cells import POINTS
+from .ranking import Criterion, Iterations
+
+
+class Operators(Protocol):
+    """A stack of operators shares one mesh. Each is an equation in one invariant subspace.
+
+    A *state* is a flat history, or the part of it that will be read, in the form's own units.
+    """
+
+    graph: Graph  # unfolded
+    shape: tuple[int, ...]  # the numbers of cells, nodes and components in a subperiod
+    subspaces: Int[NDArray, " operators"]
+    # These weights evaluate a cell at its end, up to a constant factor.
+    at_cell_end: Float[NDArray, "operators POINTS"]
+    # A check operator must find all that the main one finds. Where it follows the main one in the
+    # stack, this is 2, and they stop together.
+    together: int
+
+    def selected(self, operators: np.ndarray) -> arnoldi.Stack:
+        """Return the function that applies these operators. A program selects all of them."""
+
+    def start_states(self, block: int) -> Inexact[NDArray, "operators block size"]:
+        """Return the states from which the iteration starts."""
+
+    def histories(self, states: NDArray) -> NDArray:
+        """Turn the states of all operators into whole histories, in units of the orbit's scale."""
+
+
+def main_and_check(equations: Variational) -> list[Variational]:
+    """Unstack the main and the check equation."""
+    return [jax.tree.map(itemgetter(index), equations) for index in range(2)]
+
+
+def _padded(array: NDArray, length: int) -> NDArray:
+    """Pad each row with zeros, so that operators which finish at different sizes can be joined."""
+    xp = backend(array)
+    return xp.concatenate([array, xp.zeros((len(array), length - array.shape[1]))], axis=1)
+
+
+class _Run(NamedTuple):
+    """A run of Arnoldi's method works on some operators of a stack, given by their indices."""
+
+    operators: Operators
+    indices: np.ndarray
+    criterion: Criterion  # each of its arrays has a row for each index
+    sizes: Sizes
+
+    @property
+    def phases(self) -> int:
+        return self.operators.graph.symmetry.phases
+
+    def only(self, places: np.ndarray) -> "_Run":
+        criterion = jax.tree.map(
+            lambda field: field[places] if np.ndim(field) else field, self.criterion
+        )
+        return self._replace(indices=self.indices[places], criterion=criterion)
+
+    def has_converged(self, ritz: Ritz) -> NDArray:
+        return ranking.has_converged(ritz, self.criterion, self.phases)
+
+    def iterate(self, progress: Progress) -> Progress:
+        """Go on until the operators have finished or, on the host, until any of them has."""
+        operators = self.operators
+        return arnoldi.iterate(
+            operators.selected(self.indices),
+            self.has_converged,
+            progress,
+            convert=lambda ritz, basis: roots_of_power(
+                ritz, basis, operators.graph, operators.shape
+            ),
+            together=operators.together,
+        )
+
+    def results(self, progress: Progress, *, with_vectors: bool) -> Iterations:
+        """Make the results of operators that have finished. The vectors are still states."""
+        ritz = progress.ritz
+        basis = progress.factorisation.basis
+        count, pairs = ritz.values.shape
+        padded = ritz._replace(
+            values=_padded(ritz.values, self.sizes.capacity),
+            residuals=_padded(ritz.residuals, self.sizes.capacity),
+        )
+        candidates = ranking.candidates(padded, self.criterion, self.phases, self.sizes.count)
+        vectors = None
+        if with_vectors:
+            chosen = candidates.indices.reshape(count, -1).clip(max=pairs - 1)
+            vectors = combine(ritz.coordinates[np.arange(count)[:, None], chosen], basis)
+            vectors = vectors.reshape(*candidates.indices.shape, -1)
+        trivial_vectors = self._trivial_vectors(ritz, basis)
+        converged = self.has_converged(ritz)
+        return Iterations(candidates, vectors, trivial_vectors, converged, progress.steps)
+
+    def _trivial_vectors(self, ritz: Ritz, basis: NDArray) -> NDArray:
+        """Return the eigenvector of each operator's value nearest to 1, at the ends of the cells.
+
+        In the first subspace that is the trivial eigenvector.
+        """
+        count = len(basis)
+        nearest_to_one = backend(basis).abs(ritz.values - 1).argmin(axis=1)
+        vectors = combine(ritz.coordinates[np.arange(count), nearest_to_one, None], basis)
+        weights = self.operators.at_cell_end[self.indices]
+        at_cell_ends = vectors.reshape(count, -1, POINTS) @ weights[..., None]
+        _, nodes, dim = self.operators.shape
+        return _padded(at_cell_ends[..., 0], self.sizes.mesh.history * nodes * dim)
+
+
+def iterate_operators(
+    operators: Operators,
+    criterion: Criterion,
+    sizes: Sizes,
+    first_checks: Int[NDArray, " operators"],
+    *,
+    with_vectors: bool,
+) -> Iterations:
+    """Run Arnoldi's method on a stack of operators. Each array of the result has a row for each.
+
+    A field of the `criterion` is a scalar, or has a row for each operator. `first_checks` gives the
+    least Krylov dimension at which to test each. In a program, a zero there skips the operator.
+    """
+    has_trivial = (operators.subspaces == 0) & (first_checks > 0)
+    criterion = dataclasses.replace(criterion, trivial=criterion.trivial * has_trivial)
+    run = _Run(operators, np.arange(len(first_checks)), criterion, sizes)
+    start = operators.start_states(sizes.block)
+    progress = run.iterate(Progress.starting_from(start, sizes.capacity, first_checks))
+
+    # The host lets go of the operators that have finished, and goes on with the others.
+    results = []
+    order = []
+    while backend(start) is np and progress.is_pending.any():
+        finished = np.flatnonzero(~progress.is_pending)
+        pending = np.flatnonzero(progress.is_pending)
+        order.append(run.indices[finished])
+        results.append(
+            run.only(finished).results(progress.only(finished), with_vectors=with_vectors)
+        )
+        run = run.only(pending)
+        progress = run.iterate(progress.only(pending))
+    iterations = run.results(progress, with_vectors=with_vectors)
+    if results:
+        places = np.argsort(np.concatenate([*order, run.indices]))
+        iterations = taken(joined([*results, iterations]), places)
+
+    if iterations.vectors is None:
+        return iterations
+    return iterations._replace(vectors=operators.histories(iterations.vectors))
