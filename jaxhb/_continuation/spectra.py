@@ -313,11 +313,6 @@ class Wanted(NamedTuple):
     solution: Solution
     subspace: int | None = None
 
-    @property
-    def expected_steps(self) -> int:
-        """The expected steps are the Krylov dimension of the first test of convergence."""
-        return int(self.spectra._first_checks(self.subspace).max())
-
     def alone(self) -> AnalysedPoint:
         return self.spectra._spectrum(self.solution, self.subspace)
 
@@ -329,11 +324,8 @@ def spectra_together(wanted: Sequence[Wanted]) -> list[AnalysedPoint]:
         spectra, solution, subspace = wanted[index]
         return spectra._batch_key(solution), subspace is None
 
-    # Neighbours in a batch take the same number of Krylov steps, so those of like needs are put
-    # together.
-    by_steps = sorted(range(len(wanted)), key=lambda index: wanted[index].expected_steps)
     points: dict[int, AnalysedPoint] = {}
-    for group in grouped(by_steps, batch_key):
+    for group in grouped(range(len(wanted)), batch_key):
         points.update(zip(group, _in_batches([wanted[index] for index in group]), strict=True))
     return [points[index] for index in range(len(wanted))]
 

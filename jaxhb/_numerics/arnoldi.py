@@ -43,6 +43,7 @@ _ROUNDING = 1e-15  # the rounding error of a Ritz value, relative to the largest
 # A test of convergence costs a few steps. The next comes after this share of the steps so far.
 _GROWTH = 0.2
 _FEWEST_STEPS_BETWEEN_TESTS = 3
+_SHARED_TEST = 2  # on the host, tests that fall due within so many steps are made together
 
 # A stack of operators is one function, from vectors to their images: (operators, block, size).
 Stack = Callable[[NDArray], NDArray]
@@ -156,12 +157,15 @@ class Factorisation(NamedTuple):
         square = jnp.where(is_filled[:, None] & is_filled, self.hessenberg, 0)
         return square, jnp.where(is_filled, below, 0)
 
-    def ritz(self, steps: Integer) -> Ritz:
-        """Return the Ritz pairs after so many steps, with NaN values where H is not finite."""
+    def ritz(self, steps: Integer, is_wanted: Flag = True) -> Ritz:
+        """Return the Ritz pairs after so many steps, with NaN values where H is not finite.
+
+        An operator that is not wanted gets zeros, which cost next to nothing.
+        """
         square, below = self._projection(steps)
         xp = backend(square)
         is_finite = xp.isfinite(square).all(axis=(1, 2)) & xp.isfinite(below).all(axis=(1, 2))
-        square = xp.where(is_finite[:, None, None], square, 0)
+        square = xp.where((is_finite & is_wanted)[:, None, None], square, 0)
         values, vectors = eig_of_each(square)
         order = np.arange(len(square))[:, None], xp.argsort(-xp.abs(values), stable=True)
         return Ritz(
@@ -176,8 +180,7 @@ class Progress(NamedTuple):
     """The progress is the state of the iteration from one test of convergence to the next."""
 
     factorisation: Factorisation
-    next_test: Integer  # the dimension of H at which the pending operators are tested
-    is_pending: Bool[NDArray, " operators"]
+    next_tests: Int[NDArray, " operators"]  # the dimension for each one's next test; 0 if none
     steps: Int[NDArray, " operators"]  # the dimension at each operator's last test
     ritz: Ritz  # from that test
 
@@ -195,19 +198,22 @@ class Progress(NamedTuple):
         """
         xp = backend(start)
         first_tests = xp.asarray(first_tests, int)
-        is_wanted = first_tests > 0
-        factorisation = Factorisation.starting_from(start * is_wanted[:, None, None], capacity)
+        factorisation = Factorisation.starting_from(start, capacity)
         coordinates = xp.broadcast_to(xp.zeros((), complex), factorisation.hessenberg.shape)
         values = coordinates[:, 0]
         no_pairs = Ritz(values, values.real, coordinates, values.real[:, 0])
-        return cls(factorisation, first_tests.max(), is_wanted, 0 * first_tests, no_pairs)
+        return cls(factorisation, first_tests, 0 * first_tests, no_pairs)
+
+    @property
+    def is_pending(self) -> Bool[NDArray, " operators"]:
+        """An operator is pending until it has converged, failed or run out of room."""
+        return self.next_tests > 0
 
     def only(self, operators: np.ndarray) -> "Progress":
         """Copy the progress of some operators. They must be on the host."""
         return Progress(
             factorisation=self.factorisation.only(operators),
-            next_test=self.next_test,
-            is_pending=self.is_pending[operators],
+            next_tests=self.next_tests[operators],
             steps=self.steps[operators],
             ritz=Ritz(*(field[operators] for field in self.ritz)),
         )
@@ -221,7 +227,7 @@ def iterate(
     convert: Callable[[Ritz, NDArray], Ritz] = lambda ritz, basis: ritz,
     together: int = 1,
 ) -> Progress:
-    """Extend and test the bases. An operator finishes when it converges, fails or has no room.
+    """Extend the bases, and test them whenever that falls due, until operators finish.
 
     A program goes on until all have finished. The host returns as soon as any has, so that the
     caller can go on with `Progress.only` the others.
@@ -232,7 +238,8 @@ def iterate(
         progress: The state to go on from.
         convert: A function of the Ritz pairs and the bases, whose result replaces those pairs
             before they are tested or returned.
-        together: Each run of so many operators goes on until all of them have finished.
+        together: Each run of so many operators goes on until all of them have finished. Their
+            first tests must be at the same dimension.
     """
     xp = backend(progress.factorisation.basis)
     block = progress.factorisation.block
@@ -242,21 +249,21 @@ def iterate(
         return last.is_pending.all() if xp is np else for_any_point(last.is_pending.any())
 
     def extend_and_test(last: Progress) -> Progress:
-        whole_blocks = -(-last.next_test // block)  # rounded up
-        steps = xp.minimum(whole_blocks * block, most_steps) * last.is_pending.any()
+        # A program can drop no operator, so it gains nothing by testing some before the others.
+        horizon = last.next_tests.min() + _SHARED_TEST if xp is np else np.inf
+        is_due = last.is_pending & (last.next_tests <= horizon)
+        whole_blocks = -(-(last.next_tests * is_due).max() // block)  # rounded up
+        steps = xp.minimum(whole_blocks * block, most_steps)
         factorisation = last.factorisation.extended(apply, steps)
-        ritz = convert(factorisation.ritz(steps), factorisation.basis)
+        ritz = convert(factorisation.ritz(steps, is_due), factorisation.basis)
         if xp is jnp:  # those that have finished keep their pairs
-            ritz = jax.vmap(select)(last.is_pending, ritz, last.ritz)
+            ritz = jax.vmap(select)(is_due, ritz, last.ritz)
+
         can_improve = xp.isfinite(ritz.values[:, 0]) & (steps < most_steps)
-        needs_more = last.is_pending & can_improve & ~has_converged(ritz)
+        needs_more = can_improve & ~has_converged(ritz)
+        needs_more = needs_more.reshape(-1, together).any(axis=1).repeat(together)
         interval = xp.maximum((_GROWTH * steps).astype(int), _FEWEST_STEPS_BETWEEN_TESTS)
-        return Progress(
-            factorisation=factorisation,
-            next_test=steps + interval,
-            is_pending=needs_more.reshape(-1, together).any(axis=1).repeat(together),
-            steps=xp.where(last.is_pending, steps, last.steps),
-            ritz=ritz,
-        )
+        next_tests = xp.where(is_due, needs_more * (steps + interval), last.next_tests)
+        return Progress(factorisation, next_tests, xp.where(is_due, steps, last.steps), ritz)
 
     return while_loop(goes_on, extend_and_test, progress)

@@ -29,19 +29,16 @@ from .table import Row, row_of
 
 _EXPONENTS = 2  # of each mode, for which the sizes leave room; only the leading one must converge
 _EXACT = 1e-12  # an orbit this accurate gains nothing from more harmonics
-# A test of convergence costs several Krylov steps. So in a batch the first test is put off until it
-# may pass: it comes as late as if so many exponents were needed.
-_FIRST_CHECK_NEED = 4
 # So many spectra fill a GPU: on an H100, eight times as many take seven times as long.
 _SATURATING_ROWS = 512
 
 
-def _request(path: Path, solution: Approximation, first_check_need: int) -> SpectrumRequest:
-    """Ask for each mode's leading exponent, and time the first test as for `first_check_need`."""
+def _request(path: Path, solution: Approximation, first_checks: np.ndarray) -> SpectrumRequest:
+    """Ask for each mode's leading exponent, with first tests at these Krylov dimensions."""
     return SpectrumRequest(
         tol=before_polish(path.system, solution, path.tol),
         need=np.int64(1),
-        first_checks=sizing.first_check(path.system, first_check_need),
+        first_checks=first_checks,
         with_vectors=solution.point.is_steady,  # the polish of roots starts from them
     )
 
@@ -54,7 +51,7 @@ def measure(path: Path, solution: Approximation, sizes: Sizes) -> tuple[Row, Exp
     """
     alone = solution.evenly(sizing.basis_on(sizes.mesh))
     setting = path.setting(solution.point)
-    request = _request(path, solution, _FIRST_CHECK_NEED)
+    request = _request(path, solution, sizing.first_check_in_batch(path.system))
     exponents = solve_exponents(path.system, alone, sizes, request, setting)
     exponents = as_roots(path.system, Refined(exponents, alone, sizes), path.tol, setting)
     return row_of(alone, exponents), exponents._replace(vectors=None)
@@ -161,7 +158,8 @@ def _assess_alone(path: Path, solution: Waypoint, sizes: Sizes) -> Row | RESULTS
         if not sizing.fits(system, sizes):
             return RESULTS.spectrum_unresolved
         even = solution.evenly(resolution.even_basis(solution.point))
-        spectrum = refined(system, even, sizes, _request(path, solution, first_check_need=1))
+        request = _request(path, solution, sizing.first_check(system, need=1))
+        spectrum = refined(system, even, sizes, request)
         exponents = as_roots(system, spectrum, path.tol)
     if exponents.code:
         return RESULTS(int(exponents.code))

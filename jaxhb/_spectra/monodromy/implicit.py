@@ -117,6 +117,7 @@ class _SparseOperators:
         self.graph = main.graph
         self.shape: tuple[int, ...] = mesh.cells, self.graph.nodes, 1
         self.subspaces: NDArray = np.zeros(len(equations), int)
+        self.may_be_first = np.ones(len(equations), bool)
         self.together = len(equations)
         harmonics = main.basis.harmonics
         self._schemes = [

@@ -24,6 +24,8 @@ from .advance import roots_of_power
 from .cells import POINTS
 from .ranking import Criterion, Iterations
 
+Places = np.ndarray | slice  # of some operators within a run
+
 
 class Operators(Protocol):
     """A stack of operators shares one mesh. Each is an equation in one invariant subspace.
@@ -34,6 +36,7 @@ class Operators(Protocol):
     graph: Graph  # unfolded
     shape: tuple[int, ...]  # the numbers of cells, nodes and components in a subperiod
     subspaces: Int[NDArray, " operators"]
+    may_be_first: np.ndarray  # whether each operator may be in the first subspace; never traced
     # These weights evaluate a cell at its end, up to a constant factor.
     at_cell_end: Float[NDArray, "operators POINTS"]
     # A check operator must find all that the main one finds. Where it follows the main one in the
@@ -73,7 +76,7 @@ class _Run(NamedTuple):
     def phases(self) -> int:
         return self.operators.graph.symmetry.phases
 
-    def only(self, places: np.ndarray) -> "_Run":
+    def only(self, places: Places) -> "_Run":
         criterion = jax.tree.map(
             lambda field: field[places] if np.ndim(field) else field, self.criterion
         )
@@ -95,37 +98,47 @@ class _Run(NamedTuple):
             together=operators.together,
         )
 
-    def results(self, progress: Progress, *, with_vectors: bool) -> Iterations:
-        """Make the results of operators that have finished. The vectors are still states."""
-        ritz = progress.ritz
-        basis = progress.factorisation.basis
+    def results(self, progress: Progress, finished: Places, *, with_vectors: bool) -> Iterations:
+        """Make the results of the operators that have finished. The vectors are still states."""
+        run = self.only(finished)
+        ritz = Ritz(*(field[finished] for field in progress.ritz))
         count, pairs = ritz.values.shape
+        basis = progress.factorisation.basis[:, :pairs]
         padded = ritz._replace(
             values=_padded(ritz.values, self.sizes.capacity),
             residuals=_padded(ritz.residuals, self.sizes.capacity),
         )
-        candidates = ranking.candidates(padded, self.criterion, self.phases, self.sizes.count)
+        candidates = ranking.candidates(padded, run.criterion, self.phases, self.sizes.count)
         vectors = None
         if with_vectors:
             chosen = candidates.indices.reshape(count, -1).clip(max=pairs - 1)
-            vectors = combine(ritz.coordinates[np.arange(count)[:, None], chosen], basis)
+            vectors = combine(ritz.coordinates[np.arange(count)[:, None], chosen], basis[finished])
             vectors = vectors.reshape(*candidates.indices.shape, -1)
-        trivial_vectors = self._trivial_vectors(ritz, basis)
-        converged = self.has_converged(ritz)
-        return Iterations(candidates, vectors, trivial_vectors, converged, progress.steps)
+        return Iterations(
+            candidates=candidates,
+            vectors=vectors,
+            trivial_vectors=self._trivial_vectors(progress.ritz, basis, finished),
+            converged=run.has_converged(ritz),
+            steps=progress.steps[finished],
+        )
 
-    def _trivial_vectors(self, ritz: Ritz, basis: NDArray) -> NDArray:
-        """Return the eigenvector of each operator's value nearest to 1, at the ends of the cells.
+    def _trivial_vectors(self, ritz: Ritz, basis: NDArray, finished: Places) -> NDArray:
+        """Return the eigenvectors of the values nearest to 1, at the ends of the cells.
 
-        In the first subspace that is the trivial eigenvector.
+        Only the first subspace has a trivial eigenvector, so the other operators get zeros.
         """
-        count = len(basis)
-        nearest_to_one = backend(basis).abs(ritz.values - 1).argmin(axis=1)
-        vectors = combine(ritz.coordinates[np.arange(count), nearest_to_one, None], basis)
-        weights = self.operators.at_cell_end[self.indices]
-        at_cell_ends = vectors.reshape(count, -1, POINTS) @ weights[..., None]
+        xp = backend(basis)
+        is_first = self.operators.may_be_first[self.indices[finished]]
+        places = np.arange(len(basis))[finished][is_first]
+        nearest_to_one = xp.abs(ritz.values[places] - 1).argmin(axis=1)
+        vectors = combine(ritz.coordinates[places, nearest_to_one, None], basis[places])
+        by_cell = vectors.reshape(len(places), basis.shape[-1] // POINTS, POINTS)
+        weights = self.operators.at_cell_end[self.indices[places]]
         _, nodes, dim = self.operators.shape
-        return _padded(at_cell_ends[..., 0], self.sizes.mesh.history * nodes * dim)
+        length = self.sizes.mesh.history * nodes * dim
+        at_cell_ends = _padded((by_cell @ weights[..., None])[..., 0], length)
+        zeros_first = xp.concatenate([xp.zeros((1, length)), at_cell_ends])
+        return zeros_first[is_first * is_first.cumsum()]
 
 
 def iterate_operators(
@@ -154,12 +167,10 @@ def iterate_operators(
         finished = np.flatnonzero(~progress.is_pending)
         pending = np.flatnonzero(progress.is_pending)
         order.append(run.indices[finished])
-        results.append(
-            run.only(finished).results(progress.only(finished), with_vectors=with_vectors)
-        )
+        results.append(run.results(progress, finished, with_vectors=with_vectors))
         run = run.only(pending)
         progress = run.iterate(progress.only(pending))
-    iterations = run.results(progress, with_vectors=with_vectors)
+    iterations = run.results(progress, slice(None), with_vectors=with_vectors)
     if results:
         places = np.argsort(np.concatenate([*order, run.indices]))
         iterations = taken(joined([*results, iterations]), places)

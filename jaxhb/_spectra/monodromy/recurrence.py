@@ -168,6 +168,7 @@ class Recurrence:
         self.shape = equations.shape
         point_count, subspace_count = subspaces.shape
         self.subspaces: NDArray = subspaces.repeat(2)
+        self.may_be_first = subspaces.repeat(2) == 0
         of_pair = [scheme.inflow[0] for scheme in equations.schemes]
         self.at_cell_end: NDArray = np.tile(of_pair, (subspaces.size, 1))
         self.points = np.arange(point_count).repeat(2 * subspace_count)

@@ -265,3 +265,13 @@ def first_check(system: DelaySystem, need: int) -> np.ndarray:
     if system.layout.slopes:
         steps += _NEUTRAL_STEPS
     return np.full(len(system.symmetry.subspaces), steps)
+
+
+def first_check_in_batch(system: DelaySystem) -> np.ndarray:
+    """Put off each subspace's first test until it is likely to pass, for its leading exponent.
+
+    In a batch, a test costs several Krylov steps. The first subspace is the slowest, since its
+    leading exponent comes after the trivial one, and is often far smaller.
+    """
+    is_first = system.symmetry.subspaces == 0
+    return np.where(is_first, first_check(system, need=4), first_check(system, need=2)) + 1

@@ -61,6 +61,7 @@ class _InSubspaces:
         self.graph = operator.graph
         self.shape: tuple[int, ...] = operator.instant.shape[:3]
         self.subspaces: NDArray = subspaces
+        self.may_be_first = np.arange(len(subspaces)) == 0
         self.at_cell_end: NDArray = jnp.tile(operator.scheme.inflow[0], (len(subspaces), 1))
         self._operator = operator
         self._seed = seed
