@@ -26,7 +26,7 @@ from .._model.symmetry import Symmetry
 from .._model.system import AS_GIVEN, DelaySystem, ParameterSetting
 from .._newton.solution import Approximation
 from .._numerics.arrays import Integer, NDArray, Scalar, backend, record, static, to_host
-from .._numerics.lu import Factors
+from .._numerics.lu import LU
 from .._runtime.machine import check_memory
 from .._spectra.determinant.values import matrix_bytes
 
@@ -235,8 +235,8 @@ class CriticalMatrix:
 
     def null_vectors(self) -> tuple[NDArray, NDArray]:
         """Return the right and left singular vectors of the least singular value, as entries."""
-        factors = Factors.of(self.dense()).with_least_pivot(_TINY_PIVOT)
-        size = len(factors.lu)
+        factors = LU.of(self.dense()).with_least_pivot(_TINY_PIVOT)
+        size = factors.size
         right = left = 1.1 + np.sin(np.arange(size) ** 2.0)  # any start with no pattern will do
         for _ in range(_INVERSE_ITERATIONS):
             left = factors.solve(right, adjoint=True)
@@ -245,10 +245,10 @@ class CriticalMatrix:
             right = right / self.xp.linalg.norm(right)
         return right, left
 
-    def bordered(self, right: NDArray, left: NDArray) -> Factors:
+    def bordered(self, right: NDArray, left: NDArray) -> LU:
         """Factorise [[M, left], [right*, 0]], which is regular where M is singular."""
         rows = [[self.dense(), left[:, None]], [right.conj()[None], np.zeros((1, 1))]]
-        return Factors.of(self.xp.block(rows))
+        return LU.of(self.xp.block(rows))
 
     def _unit_directions(self) -> list[NDArray]:
         """Return the deflated directions, each with a root mean square of 1."""

@@ -28,7 +28,7 @@ from .._newton.problem import Family
 from .._numerics.arrays import NDArray, Scalar, backend, record, to_host
 from .._numerics.compile import compiled
 from .._numerics.derivatives import frozen
-from .._numerics.lu import Factors
+from .._numerics.lu import LU
 from .crossing import CriticalMatrix, Crossing, Vector
 
 
@@ -60,7 +60,7 @@ class _Evaluation(NamedTuple):
     """An evaluation holds g at one point, and what led to it. Only g has a derivative."""
 
     matrix: CriticalMatrix
-    factors: Factors  # of the bordered matrix
+    factors: LU  # of the bordered matrix
     left: NDArray  # w*
     g: NDArray
 
@@ -115,14 +115,14 @@ class SingularityConstraint:
         """Return the values of the equations, in a form that JAX can differentiate."""
         return _real_equations(self._evaluate(system, point).g, self.size)
 
-    def _solve_bordered(self, matrix: CriticalMatrix) -> tuple[Factors, NDArray, NDArray]:
+    def _solve_bordered(self, matrix: CriticalMatrix) -> tuple[LU, NDArray, NDArray]:
         """Return the factors of the bordered matrix, v and w*.
 
         The solve gives g too, but with the factors' rounding error. In -w* M v that is squared.
         """
         c, b = (matrix.pack(border.on(matrix.point.basis)) for border in self.borders)
         factors = matrix.bordered(c, b)
-        side = np.zeros(len(factors.lu))
+        side = np.zeros(factors.size)
         side[-1] = 1
         last_unit = matrix.xp.asarray(side)
         right = factors.solve(last_unit)[:-1]

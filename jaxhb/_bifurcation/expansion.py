@@ -27,7 +27,7 @@ from .._discretisation.jumps import linearise_exactly
 from .._discretisation.point import Point
 from .._model.system import AS_GIVEN, DelaySystem, ParameterSetting
 from .._numerics.arrays import NDArray, Scalar, to_host
-from .._numerics.lu import Factors
+from .._numerics.lu import LU
 from .crossing import CriticalMatrix, Crossing
 from .multilinear import JET_LENGTH, at_samples, rhs_derivative, signal_derivative, terms_along
 
@@ -113,7 +113,7 @@ class Expansion:
         exponent = first.delta.exponent + second.delta.exponent
         delta = Characteristic(self.matrix.equation, mode, exponent)
         side = self.derivative(first, second)
-        samples = Factors.of(delta.matrix()).solve(side.ravel())
+        samples = LU.of(delta.matrix()).solve(side.ravel())
         return Perturbation(delta, samples.reshape(side.shape))
 
     def mean(self, perturbation: Perturbation, *, singular: bool = False) -> Perturbation:
@@ -130,9 +130,9 @@ class Expansion:
         if singular:
             entries = matrix.bordered(self.right, self.left).solve(self.xp.append(side, 0))[:-1]
         else:
-            factors = Factors.of(matrix.dense())
+            factors = LU.of(matrix.dense())
             entries = factors.solve(side)
-            self.orientation = factors.sign()
+            self.orientation = factors.sign
         samples, border = matrix.unpack(entries)
         return Perturbation(self._at_zero, samples, matrix.drift(border) if trivial else None)
 

@@ -19,11 +19,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._model.densities import SHALLOW, gauss, quadrature
+from .._model.densities import SHALLOW, quadrature
 from .._model.system import DelaySystem, row_jacobians
 from .._newton.problem import Family
 from .._numerics.arrays import NDArray, to_host
 from .._numerics.compile import compiled
+from .._numerics.gauss import gauss
 from .profile import DEGREE, Profile, Stencil
 
 if TYPE_CHECKING:

@@ -84,7 +84,10 @@ def shifts(phases: NDArray, harmonics: int) -> NDArray:
     if not harmonics:  # a constant stays real
         return np.ones((*phases.shape, 1))
     xp = backend(phases)
-    if xp is jnp and phases.size > _MANY_PHASES and platform() == "cpu":
+    if xp is not jnp:  # a product costs a tenth of a complex exponential
+        first = xp.exp(2j * np.pi * phases)[..., None]
+        return xp.cumprod(xp.where(np.arange(harmonics + 1) == 0, 1, first), axis=-1)
+    if phases.size > _MANY_PHASES and platform() == "cpu":
         return _shifts_as_powers(phases, harmonics)
     return xp.exp(2j * np.pi * phases[..., None] * np.arange(harmonics + 1))
 

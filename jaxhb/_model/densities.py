@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
 from .._numerics.arrays import Flag, NDArray, Scalar, backend, record
+from .._numerics.gauss import gauss
 
 # In time, a density is cut off where its tail is about exp(-depth). These are the two depths.
 DEEP = 92.0  # for a spectrum, since a decaying mode magnifies the distant past
@@ -37,16 +38,6 @@ _SERIES_RADIUS = 0.1  # for smaller |z|, sinh(z) / z is summed as a series, to a
 _LEGENDRE_TERMS = 10  # on each panel of a tabulated density
 _TRANSFORM_POINTS = _LEGENDRE_TERMS + 6  # of the Gauss rule for the transform of such a panel
 _MOST_RADIANS = 5.0  # in half a panel, up to which that rule suffices
-
-
-@functools.cache
-def gauss(points: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the nodes and the weights of the Gauss-Legendre rule on the unit interval."""
-    nodes, weights = legendre.leggauss(points)
-    rule = (nodes + 1) / 2, weights / 2
-    for array in rule:
-        array.flags.writeable = False  # every caller gets these same arrays
-    return rule
 
 
 class Density(Protocol):

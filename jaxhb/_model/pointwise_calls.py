@@ -53,17 +53,13 @@ _SHARED_VARIABLES = 2  # in a shared program: enough for a branch, a curve and a
 _UNTRACEABLE: set[Structure] = set()  # systems for which shared programs have failed to trace
 
 
-def _chunks(rows: np.ndarray, size: int) -> np.ndarray:
-    """Cut a matrix into chunks of `size` columns, and fill the last with copies of its last column.
-
-    The result has the shape (chunks, rows, size).
-    """
-    length, count = rows.shape
-    chunk_count = -(-count // size)  # rounded up
-    padded = np.empty((length, chunk_count * size))
-    padded[:, :count] = rows
-    padded[:, count:] = rows[:, -1:]
-    return np.ascontiguousarray(padded.reshape(length, chunk_count, size).swapaxes(0, 1))
+def _chunks(rows: np.ndarray, size: int) -> list[np.ndarray]:
+    """Cut a matrix into chunks of `size` columns. Copies of the last column fill the last chunk."""
+    *chunks, last = (rows[:, first : first + size] for first in range(0, rows.shape[1], size))
+    padded = np.empty((len(rows), size))
+    padded[:, : last.shape[1]] = last
+    padded[:, last.shape[1] :] = last[:, -1:]
+    return [*chunks, padded]
 
 
 def _joined(chunks: Sequence[NDArray], count: int) -> np.ndarray:

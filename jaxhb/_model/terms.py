@@ -55,7 +55,7 @@ class Graph:
         """Return for each node the index of the term that has this place among its own terms."""
         return np.arange(self.nodes) * self.own + place
 
-    def only(self, terms: slice) -> "Graph":
+    def only(self, terms: slice | NDArray) -> "Graph":
         """Copy the graph with only these terms, for `gather` and `scatter`. `own` is unchanged."""
         return dataclasses.replace(
             self,

@@ -23,8 +23,7 @@ from .._discretisation.basis import Fourier
 from .._discretisation.equations import Variational
 from .._numerics.arrays import Integer, NDArray, Scalar
 from .._numerics.host_batch import Batch, at_point, count_of, rows_of
-from .._numerics.lu import LU
-from .dense import Dense, bordered_lu
+from .dense import BorderedLU, Dense
 from .evaluators import Evaluator
 
 
@@ -50,7 +49,7 @@ _THRESHOLDS = TwoLevelThresholds()
 class _WholeFactors:
     """The whole factors are those of J, for each point that has needed them so far."""
 
-    of_points: list[Any]  # each is an `LU`, or `None`
+    of_points: list[Any]  # each is a `BorderedLU`, or `None`
 
     def subset(self, points: np.ndarray) -> "_WholeFactors":
         return _WholeFactors([self.of_points[point] for point in points])
@@ -83,7 +82,7 @@ class TwoLevel(Dense):
         self._whole = _WholeFactors([None] * max(count_of(self.vector), 1))
         self.profile_product = assembly.JacobianProduct.of(equation, self.point.basis)
         columns, rows = self.coarse_borders(self.coarse)
-        self.factors = bordered_lu(
+        self.factors = BorderedLU.of(
             equation.resampled(self.coarse.size), self.coarse, columns.T, rows
         )
 
@@ -150,11 +149,11 @@ class TwoLevel(Dense):
             last_sizes = sizes
         return steps, has_failed | is_pending
 
-    def _whole_factors(self, point: int) -> LU:
+    def _whole_factors(self, point: int) -> BorderedLU:
         """Return the factors of all of J at one point of the batch, computing them if need be."""
         if self._whole.of_points[point] is None:
             equation, columns, rows = at_point((self.equation, self.columns, self.rows), point)
-            factors = bordered_lu(equation, self.point.basis, columns, rows)
+            factors = BorderedLU.of(equation, self.point.basis, columns, rows)
             self._whole.of_points[point] = factors
         return self._whole.of_points[point]
 

@@ -13,10 +13,11 @@ Arrays and batches:
     batching.py       Making the pytrees of several points into one batch, and taking it apart.
     jobs.py           Adaptive work as generators, which can run alone or in batches.
     intervals.py      Locating places among intervals that repeat with period 1.
+    gauss.py          The Gauss-Legendre rule.
 
 Linear algebra:
     dense.py          Dense routines that never hand LAPACK a batch on the CPU.
-    lu.py             LU factorisations, on the host and in a program.
+    lu.py             The LU factorisation, on the host and in a program.
     schur.py          Eigenpairs by the QR algorithm, which an accelerator can batch.
     gram_schmidt.py   Orthonormal bases that grow, for the next two.
     arnoldi.py        Block Arnoldi iteration, for the largest eigenvalues of operators.

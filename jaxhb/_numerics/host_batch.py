@@ -335,6 +335,7 @@ _RULES |= {
     np.stack: _joining(np.stack),
     np.argmax: _flattening(np.argmax),
     np.cumsum: _flattening(np.cumsum),
+    np.cumprod: _flattening(np.cumprod),
     np.take: _along_axis(np.take),
     np.sort: _along_axis(np.sort),
     np.argsort: _along_axis(np.argsort),

@@ -32,10 +32,10 @@ from .exponents import Exponents, absolute_tolerance
 from .feedback import terms_on_loops
 from .floquet import COUNT, monodromy_spectrum
 from .monodromy import cells, direct, implicit
+from .monodromy.advance import Monodromy
 from .monodromy.operator import Mesh
 from .monodromy.refinement import Refined
 from .monodromy.solver import coefficient_samples, improved_equation, sparse_equations
-from .monodromy.staged import monodromy
 from .roots.characteristic_roots import ROOT_COUNT
 from .roots.counted_roots import counted_roots
 from .roots.polish import as_roots, before_polish
@@ -145,7 +145,7 @@ def _evolve_compiled(
     equation: Variational, scale: NDArray, mesh: Mesh, subspace: Array, history: Array
 ) -> Array:
     """Evolve a history in a compiled program, as `direct.evolve` does in NumPy."""
-    operator = monodromy(equation, scale, 0, _TOL / 1000, mesh)
+    operator = Monodromy.of(equation, scale, 0, _TOL / 1000, mesh)
     past = history.reshape(*operator.shape, 1)
     return operator.advance(subspace[None]).evolve(past)[mesh.history :, ..., 0]
 

@@ -16,7 +16,7 @@ from jaxhb._newton import newton
 from jaxhb._numerics import batching, dense, host_batch
 from jaxhb._numerics import compile as compiling
 from jaxhb._numerics.arrays import backend, cond, map_rows, segment_sum, uneven_loop, while_loop
-from jaxhb._numerics.lu import Factors
+from jaxhb._numerics.lu import LU
 from jaxhb._runtime import batches
 from jaxhb._spectra.monodromy import solver
 from jaxhb._sweep.sweep import SweepSettings, sweep_with
@@ -49,8 +49,8 @@ def added_in_place(x):
 
 
 def factorised(x):
-    factors = Factors.of(x[0] + 1j * x[1])
-    return factors.solve(PLAIN[0]), factors.solve(x[2, 0], adjoint=True), Factors.of(x[2]).sign()
+    factors = LU.of(x[0] + 1j * x[1])
+    return factors.solve(PLAIN[0]), factors.solve(x[2, 0], adjoint=True), LU.of(x[2]).sign
 
 
 def halvings(x):

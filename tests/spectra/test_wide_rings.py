@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxhb as hb
-from jaxhb._spectra.monodromy import direct, lumping
+from jaxhb._spectra.monodromy import direct, staged_terms
 from tests.support.equations import assert_same_values, rightmost
 
 slow = pytest.mark.slow
@@ -34,7 +34,7 @@ def mirrored_ring(node, strength, n=60):
 def summed(monkeypatch):
     """Force the compiled operator, and fail a test in which no operator summed its edges."""
     choices = []
-    should_lump = lumping.should_lump
+    should_lump = staged_terms.should_lump
 
     def record_choice(*arguments):
         choice = should_lump(*arguments)
@@ -42,7 +42,7 @@ def summed(monkeypatch):
         return choice
 
     monkeypatch.setattr(direct, "suits", lambda *_: False)  # newton/test_direct.py has its own sums
-    monkeypatch.setattr(lumping, "should_lump", record_choice)
+    monkeypatch.setattr(staged_terms, "should_lump", record_choice)
     yield
     assert any(choices)
 

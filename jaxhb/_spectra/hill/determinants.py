@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from ..._numerics.lu import Factors
+from ..._numerics.lu import LU
 from ..determinant.values import log_hill_factor
 from .operator import HillOperator, low_harmonics
 
@@ -64,10 +64,10 @@ class RoughDeterminants:
         slopes = low_harmonics(hill.slopes, self.harmonics)
         return logs + log_hill_factor(points, hill.damping, slopes)
 
-    def _node_factors(self, point: complex) -> Factors:
+    def _node_factors(self, point: complex) -> LU:
         """Factorise L at one value of mu."""
         no_edges = np.zeros(len(self.hill.lags))
-        return Factors.of(self.hill.matrix(no_edges, point, self.harmonics), overwrite=True)
+        return LU.of(self.hill.matrix(no_edges, point, self.harmonics), overwrite=True)
 
     def _strong_signals(self, probes: np.ndarray, line: float, least_gain: float) -> np.ndarray:
         """Return orthonormal columns that span what the edges read of the node's response to them.
@@ -85,7 +85,7 @@ class RoughDeterminants:
         is_strong = squared_gains >= min(least_gain**2, squared_gains[-1])
         return selection @ vectors[:, is_strong]
 
-    def _loops(self, node: Factors) -> np.ndarray:
+    def _loops(self, node: LU) -> np.ndarray:
         """Return the loop's matrix on the signals, flattened, through each row and harmonic."""
         hill = self.hill
         size = 2 * self.harmonics + 1

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics.arnoldi import start_vectors
-from ..._numerics.lu import Factors
+from ..._numerics.lu import LU
 from ..determinant import contour
 from .operator import HillOperator, low_harmonics
 from .squares import Guess
@@ -66,7 +66,7 @@ class _Anchor:
         self.tuning = tuning
         self.harmonics = harmonics
         matrix = hill.matrix(characters, point, harmonics)
-        factors = Factors.of(matrix + _NUDGE * np.eye(len(matrix)))
+        factors = LU.of(matrix + _NUDGE * np.eye(len(matrix)))
         symbol_slopes = hill.symbols(characters[None], np.array([point]), order=1)
 
         # Inverse iteration gives the eigenfunction z, and with it the column Delta'(mu) z.
@@ -81,7 +81,7 @@ class _Anchor:
             column = low_harmonics(derivative, harmonics).ravel()
 
         bordered = np.block([[matrix, column[:, None]], [vector.conj(), 0]])
-        self.factors = Factors.of(bordered, overwrite=True)
+        self.factors = LU.of(bordered, overwrite=True)
 
     def _corrections(
         self, hill: HillOperator, roots: np.ndarray, residuals: np.ndarray

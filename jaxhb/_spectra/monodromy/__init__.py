@@ -32,16 +32,15 @@ These discretise the equation:
     operator.py          the mesh, the subperiods and the scaling of the history
     delay_stencils.py    each delayed term as a weighted sum over earlier cells
 
-The operator has three forms. One is part of a JAX program, for derivatives and large networks:
+The operator has three forms, as a linear solver has. One is matrix-free, and is part of a JAX
+program, for derivatives, accelerators and large networks:
 
-    staged.py            builds it, and takes its subspaces a few at a time
-    advance.py           what the next two share in applying the operator
-    shift_operator.py    the operator for constant delays
-    stencil_operator.py  the operator for any delays, kernels and delayed derivatives
-    lumping.py           sums the many edges of a single node into one convolution
+    staged.py            takes its subspaces a few at a time
+    advance.py           builds it, and applies it
+    staged_terms.py      what the delayed terms add to each cell
     sensitivity.py       derivatives of the eigenvalues
 
-The other two run in NumPy, and compile nothing:
+The other two are assembled, as dense blocks or as sparse matrices. They run in NumPy:
 
     direct.py            tells which systems are small, and takes their points a few at a time
     cell_equations.py    the linear system of each cell of a small system

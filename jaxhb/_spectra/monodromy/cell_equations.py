@@ -21,10 +21,9 @@ from ..._discretisation.equations import Variational
 from ..._model.terms import Graph
 from ..._numerics.arrays import NDArray
 from ..._numerics.host_batch import count_of, rows_of
-from .advance import characters_of
 from .cells import POINTS, Scheme, make_scheme
 from .delay_stencils import Stencil, stencils_of
-from .operator import Mesh, on_cells, unfold
+from .operator import Mesh, characters_of, on_cells, unfold
 
 _INFLOW = -1  # stands in place of a term's index, for the reads of the inflow
 
@@ -81,7 +80,9 @@ def _stencil_reads(pair: Sequence[Stencil], graph: Graph, point_count: int) -> R
     inner = None
     if pair[0].inner is not None:  # the terms read C y, and not y
         cell = np.arange(cells)[:, None, None]
-        inner = np.array([stencil.inner_at(graph, cell - stencil.ages) for stencil in pair])
+        sources = graph.sources[pair[0].terms]
+        phases = graph.symmetry.phases
+        inner = np.array([one.inner_at(sources, phases, cell - one.ages) for one in pair])
         is_read = np.asarray((is_read[..., None] & inner.any(axis=(0, 1, 3, 6))).any(axis=1))
     has_entry = np.asarray(entries.any(axis=(0, 1, 4, 5)))  # (terms, entries)
     term, entry, component = np.nonzero(has_entry[..., None] & is_read[:, None])
@@ -164,12 +165,13 @@ class CellEquations:
         self.graph = unfolded.graph
         self.point_count = count_of(pair, scale) or 1
         self.schemes = [make_scheme(POINTS - drop, harmonics, mesh.cells) for drop in range(2)]
+        all_terms = np.arange(len(pair[0].graph))
         instants = []
         stencils = []
         for degree_drop, (equation, scheme) in enumerate(zip(pair, self.schemes, strict=True)):
             scaled = equation.scaled(scale, equation.time_unit / mesh.cells)
             instants.append(unfolded.by_node(on_cells(scaled.instant, scheme, mesh)))
-            stencils.append(stencils_of(scaled, scheme, degree_drop, mesh))
+            stencils.append(stencils_of(scaled, scheme, degree_drop, mesh, all_terms))
         self.instant = _by_equation(instants, self.point_count)
         self.shape: tuple[int, ...] = self.instant.shape[1:4]
 

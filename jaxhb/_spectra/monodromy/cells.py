@@ -17,8 +17,8 @@ from jax import lax
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev, legendre
 
-from ..._model.densities import gauss as gauss
 from ..._numerics.arrays import NDArray, backend
+from ..._numerics.gauss import gauss
 
 POINTS = 8  # Gauss points in a cell
 _SHIFT_TERMS = 2 * POINTS  # a projection is a polynomial in the shift with this many terms

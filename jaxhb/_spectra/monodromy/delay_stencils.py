@@ -20,7 +20,6 @@ from jaxtyping import Float, Int
 
 from ..._discretisation.equations import Variational
 from ..._model.densities import DEEP, Density, quadrature
-from ..._model.terms import Graph
 from ..._numerics.arrays import Integer, NDArray, Scalar, backend, to_host
 from ..._numerics.compile import compiled
 from . import cells
@@ -48,22 +47,16 @@ class Stencil(NamedTuple):
     # C in every cell of the whole period, if the terms average the past of C(t) y and not of y.
     inner: Float[NDArray, "period terms dim dim POINTS"] | None
 
-    @property
-    def implicit(self) -> Float[NDArray, "cells terms from to"]:
-        """The implicit part is the sum of the entries that read the cell being solved."""
-        return jnp.where((self.ages == 0)[..., None, None], self.matrices, 0).sum(axis=2)
-
-    def inner_at(self, graph: Graph, cell: NDArray) -> NDArray:
+    def inner_at(self, sources: NDArray, phases: int, cell: NDArray) -> NDArray:
         """Look up C for each term's source, at cells given in the shape (..., terms, entries).
 
         The cells are counted from the start of the subperiod, so they may be negative.
         """
         assert self.inner is not None
         cells_in_period = len(self.inner)
-        phases = graph.symmetry.phases
         # Node i of an unfolded wave holds the i-th subperiod.
         cells_per_node = cells_in_period // phases if phases > 1 else 0
-        first_cell = graph.sources[self.terms, None] * cells_per_node
+        first_cell = sources[:, None] * cells_per_node
         terms = np.arange(len(self.terms))[:, None]
         return self.inner[(first_cell + cell) % cells_in_period, terms]
 
@@ -125,9 +118,9 @@ def _differentiated(scheme: Scheme, entries: _Entries, width: Scalar) -> _Entrie
 
 
 def _entries_by_kind(
-    equation: Variational, scheme: Scheme, degree_drop: Integer, mesh: Mesh
+    equation: Variational, scheme: Scheme, degree_drop: Integer, mesh: Mesh, among: np.ndarray
 ) -> list[tuple[np.ndarray, _Entries]]:
-    """List the terms and the entries of each density, of the derivatives, and of all the rest."""
+    """Group some terms, with their entries: those of each density, the derivatives, the rest."""
     past = equation.past
     width = equation.time_unit / mesh.cells
 
@@ -139,31 +132,33 @@ def _entries_by_kind(
     groups = [
         (np.array(terms), to_host(_averaged(scheme, density, width, mesh.history)))
         for terms, density in zip(past.averages, past.densities, strict=True)
+        if terms[0] in among
     ]
     slopes = np.array(past.slopes, int)
-    if slopes.size:
+    if slopes.size and slopes[0] in among:
         groups.append((slopes, _differentiated(scheme, discrete_delays(slopes), width)))
     grouped = [term for terms, _ in groups for term in terms]
-    others = np.delete(np.arange(len(past.lags)), grouped)
+    others = np.setdiff1d(among, grouped) if grouped else among
     if others.size:
         groups.append((others, discrete_delays(others)))
     return groups
 
 
 def stencils_of(
-    equation: Variational, scheme: Scheme, degree_drop: Integer, mesh: Mesh
+    equation: Variational, scheme: Scheme, degree_drop: Integer, mesh: Mesh, among: np.ndarray
 ) -> list[Stencil]:
     """Build a stencil for each kind of term in a scaled equation, over the cells of a subperiod.
 
-    The edges between nodes are in the last stencil. `degree_drop` is 1 if the scheme has one degree
-    less than the full one, and otherwise 0.
+    `among` lists the terms to take: the nodes' own, the edges, or both. `degree_drop` is 1 if the
+    scheme has one degree less than the full one, and otherwise 0.
     """
     unfolded = unfold(equation.graph)
-    delayed = on_cells(equation.delayed, scheme, mesh).swapaxes(0, 1)
-    delayed = equation.by_term(delayed).swapaxes(0, 1)
+    delayed = on_cells(equation.delayed, scheme, mesh)
+    if (among >= equation.graph.edges.start).any():
+        delayed = equation.by_term(delayed.swapaxes(0, 1)).swapaxes(0, 1)
     inner = None if equation.inner is None else on_cells(equation.inner, scheme, mesh)
     stencils = []
-    for terms, entries in _entries_by_kind(equation, scheme, degree_drop, mesh):
+    for terms, entries in _entries_by_kind(equation, scheme, degree_drop, mesh, among):
         row_of_term = np.full(len(equation.graph), -1)  # -1 for a term of another kind
         row_of_term[terms] = np.arange(len(terms))
         copies = np.flatnonzero(row_of_term[unfolded.terms] >= 0)  # in the unfolded graph

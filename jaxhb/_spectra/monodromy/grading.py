@@ -19,6 +19,7 @@ from ..._discretisation.forcing import OFFSET, probes_of
 from ..._discretisation.point import Point
 from ..._model.system import DelaySystem
 from ..._numerics.arrays import NDArray, to_host
+from ..._numerics.gauss import gauss
 from ..._numerics.intervals import locate
 from . import cells
 from .cells import POINTS
@@ -63,7 +64,7 @@ class Coefficients(NamedTuple):
 
 def gauss_phases(starts: np.ndarray, widths: np.ndarray, points: int) -> np.ndarray:
     """Return the phases of the Gauss points in these cells, as (cells, points)."""
-    nodes, _ = cells.gauss(points)
+    nodes, _ = gauss(points)
     return starts[:, None] + widths[:, None] * nodes
 
 
@@ -109,7 +110,7 @@ def most_cells(system: DelaySystem) -> int:
 @functools.cache
 def _to_last_terms() -> np.ndarray:
     """Return the matrix from values at the Gauss points to their last two Legendre coefficients."""
-    nodes, _ = cells.gauss(POINTS)
+    nodes, _ = gauss(POINTS)
     vandermonde = legendre.legvander(2 * nodes - 1, POINTS - 1)
     return np.linalg.inv(vandermonde)[-2:].T
 

@@ -5,6 +5,7 @@ for the exponents. A form of the operator takes part by implementing `Operators`
 """
 
 import dataclasses
+import math
 from operator import itemgetter
 from typing import NamedTuple, Protocol
 
@@ -15,13 +16,13 @@ from jaxtyping import Float, Inexact, Int
 from ..._discretisation.equations import Variational
 from ..._model.terms import Graph
 from ..._numerics import arnoldi
-from ..._numerics.arnoldi import Progress, Ritz, combine
+from ..._numerics.arnoldi import ROUNDING_MARGIN, Progress, Ritz, combine
 from ..._numerics.arrays import NDArray, backend
 from ..._numerics.batching import joined, taken
 from ..exponents import Sizes
 from . import ranking
-from .advance import roots_of_power
 from .cells import POINTS
+from .operator import operator_power
 from .ranking import Criterion, Iterations
 
 Places = np.ndarray | slice  # of some operators within a run
@@ -58,6 +59,47 @@ def main_and_check(equations: Variational) -> list[Variational]:
     return [jax.tree.map(itemgetter(index), equations) for index in range(2)]
 
 
+def _roots_of_power(
+    ritz: Ritz, basis: NDArray, graph: Graph, subperiod_shape: tuple[int, ...]
+) -> Ritz:
+    """Turn Ritz values of the operator's power into those of the operator of one subperiod.
+
+    Each value has several roots. Its eigenvector ends with two subperiods, whose ratio is a rough
+    copy of the right root. If that ratio is near no root, the residual is as large as the value.
+
+    Args:
+        ritz: The Ritz pairs, with a first axis for the operators.
+        basis: The Krylov basis of each operator.
+        graph: The unfolded graph.
+        subperiod_shape: The numbers of cells, nodes and components in a subperiod.
+    """
+    power = operator_power(graph)
+    if power == 1:
+        return ritz
+    xp = backend(basis)
+    tail_shape = (2, *subperiod_shape, POINTS)
+    tails = combine(ritz.coordinates, basis[..., -math.prod(tail_shape) :])
+    tails = tails.reshape(*ritz.values.shape, *tail_shape)
+    earlier = tails[:, :, 0]
+    later = xp.roll(tails[:, :, 1], 1, axis=3)  # with the nodes renumbered
+
+    def overlap_with_earlier(other: NDArray) -> NDArray:
+        return (earlier.conj() * other).sum(axis=(2, 3, 4, 5))
+
+    ratios = xp.nan_to_num(xp.divide(overlap_with_earlier(later), overlap_with_earlier(earlier)))
+
+    angles = xp.angle(ritz.values)
+    moduli = xp.abs(ritz.values)
+    turns = xp.round((power * xp.angle(ratios) - angles) / (2 * np.pi))
+    roots = moduli ** (1 / power) * xp.exp(1j * (angles + 2 * np.pi * turns) / power)
+
+    relative_errors = ritz.residuals + ROUNDING_MARGIN * ritz.rounding[:, None]
+    relative_errors /= power * xp.where(moduli == 0, 1, moduli)
+    is_clear = abs(ratios - roots) <= abs(roots) / power
+    residuals = abs(roots) * xp.where(is_clear, relative_errors, 1)
+    return ritz._replace(values=roots, residuals=residuals)
+
+
 def _padded(array: NDArray, length: int) -> NDArray:
     """Pad each row with zeros, so that operators which finish at different sizes can be joined."""
     xp = backend(array)
@@ -92,7 +134,7 @@ class _Run(NamedTuple):
             operators.selected(self.indices),
             self.has_converged,
             progress,
-            convert=lambda ritz, basis: roots_of_power(
+            convert=lambda ritz, basis: _roots_of_power(
                 ritz, basis, operators.graph, operators.shape
             ),
             together=operators.together,

@@ -12,29 +12,20 @@ the sector of the complex plane in which the eigenvalue lies tells the mode.
 Source: Hale and Verduyn Lunel, Introduction to Functional Differential Equations (1993).
 """
 
-import abc
 import dataclasses
 import itertools
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Inexact, Int
 
 from ..._discretisation.basis import Fourier
 from ..._discretisation.equations import Variational
 from ..._model.terms import Graph
-from ..._numerics.arrays import Integer, NDArray, Scalar, backend, record, static
-from .cells import POINTS, Scheme, make_scheme
+from ..._numerics.arrays import NDArray, backend
+from .cells import Scheme
 
-if TYPE_CHECKING:
-    from .advance import Advance
-
-_FINEST_CELL_ACCURACY = 1e-14  # rounding keeps the iteration within a cell from doing better
-_COARSEST_CELL_ACCURACY = 1e-5  # a larger error in that iteration would show in the exponents
 _SUFFICIENT_POWER = 9  # every mode takes Krylov steps of its own, so a higher power saves few
 _LEAST_SCALING = 1e-30  # keeps the scaling of the history invertible
 _STRONG_INFLUENCE = 0.01  # history that acts at least this strongly in a period is not scaled down
@@ -160,78 +151,9 @@ def unfold(graph: Graph) -> UnfoldedWave:
     return UnfoldedWave(graph, subperiods, terms)
 
 
-@record
-class Monodromy(abc.ABC):
-    """A monodromy holds the part of a compiled operator that all invariant subspaces share.
-
-    The operator acts on flat states. Unflattened, they have the shape (history, nodes, dim,
-    POINTS), with the oldest cell first.
-    """
-
-    graph: Graph  # unfolded
-    scheme: Scheme
-    instant: Float[Array, "cells nodes dim dim POINTS"]  # A, times the width of a cell
-    history_mask: Array  # 0 on the part of the history that nothing reads, and otherwise 1
-    scaling: NDArray  # a state holds the history times these weights
-    accuracy: Array  # of the iteration within a cell
-    mesh: Mesh = static()
-
-    @classmethod
-    @abc.abstractmethod
-    def build(
-        cls, equation: Variational, scale: NDArray, degree_drop: Integer, tol: Scalar, mesh: Mesh
-    ) -> "Monodromy":
-        """Discretise the equation over its `time_unit`, with components in units of `scale`.
-
-        `degree_drop` is 0 for polynomials of the full degree, or 1 for one degree less.
-        """
-
-    @abc.abstractmethod
-    def advance(self, subspaces: Int[Array, " columns"]) -> "Advance":
-        """Return the operator for a subspace in each column of states, or for one in them all."""
-
-    def balanced(self) -> Self:
-        """Return a better conditioned operator with the same eigenvalues.
-
-        The new operator may not serve for derivatives.
-        """
-        return self
-
-    @staticmethod
-    def scheme_for(equation: Variational, degree_drop: Integer, mesh: Mesh) -> Scheme:
-        """Select the scheme of the full degree or of one less, by an index that may be traced."""
-        harmonics = equation.basis.harmonics
-        schemes = [make_scheme(points, harmonics, mesh.cells) for points in (POINTS, POINTS - 1)]
-        return jax.tree.map(lambda *pair: jnp.asarray(np.stack(pair))[degree_drop], *schemes)
-
-    @staticmethod
-    def common_fields(
-        equation: Variational, scheme: Scheme, tol: Scalar, mesh: Mesh, oldest: Scalar
-    ) -> dict[str, Any]:
-        """Compute the fields of this class, but for `scaling`, as keywords for a subclass.
-
-        The equation is already scaled, and reads the past as far as `oldest` cells ago.
-        """
-        unfolded = unfold(equation.graph)
-        always_kept = 0
-        if operator_power(equation.graph) > 1:
-            # The eigenvalue of one subperiod is read from two subperiods of its eigenvector.
-            always_kept = 2 * mesh.cells // equation.graph.symmetry.phases - 1
-        ages = np.arange(mesh.history)[::-1]
-        is_needed = ages <= jnp.maximum(oldest, always_kept)
-        width = equation.time_unit / mesh.cells
-        accuracy = jnp.clip(tol * width / 10, _FINEST_CELL_ACCURACY, _COARSEST_CELL_ACCURACY)
-        return {
-            "graph": unfolded.graph,
-            "scheme": scheme,
-            "instant": unfolded.by_node(on_cells(equation.instant, scheme, mesh)),
-            "history_mask": is_needed[:, None, None, None] * scheme.used,
-            "accuracy": lax.stop_gradient(accuracy),
-            "mesh": mesh,
-        }
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape is that of an unflattened state: (history, nodes, dim, POINTS)."""
-        nodes, dim = self.instant.shape[1:3]
-        return self.mesh.history, nodes, dim, POINTS
+def characters_of(
+    graph: Graph, subspaces: Int[NDArray, " columns"]
+) -> Inexact[NDArray, "terms columns"]:
+    """Return the factor by which the symmetry multiplies each term in each invariant subspace."""
+    characters = graph.symmetry.characters(subspaces, graph.elements).T
+    return characters.real if len(graph.symmetry.subspaces) == 1 else characters

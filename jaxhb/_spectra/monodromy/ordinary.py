@@ -27,6 +27,7 @@ from ..._model.system import DelaySystem
 from ..._newton.solution import Approximation
 from ..._numerics.arnoldi import ROUNDING_MARGIN
 from ..._numerics.arrays import Scalar
+from ..._numerics.gauss import gauss
 from ..._reporting.status import RESULTS
 from ..exponents import Exponents
 from . import cells
@@ -89,7 +90,7 @@ def _transfer_matrices(linearisation: _Linearisation, cell_count: int, points: i
     flow, jacobians = linearisation
     dim = len(flow)
     identity = np.eye(dim)
-    nodes, _ = cells.gauss(points)
+    nodes, _ = gauss(points)
     scheme = cells.cell_matrices(points)
     at_cell_starts = Fourier(cell_count)
     distances = nodes[:, None, None, None] / cell_count

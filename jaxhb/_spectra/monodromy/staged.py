@@ -16,14 +16,13 @@ from jaxtyping import Array
 from ..._discretisation.equations import Variational
 from ..._model.terms import Graph
 from ..._numerics.arnoldi import Stack, start_vectors
-from ..._numerics.arrays import Integer, NDArray, Scalar, platform
+from ..._numerics.arrays import NDArray, platform
 from ..exponents import Sizes, SpectrumRequest
+from .advance import Monodromy
 from .iteration import iterate_operators
-from .operator import Mesh, Monodromy, operator_power
+from .operator import operator_power
 from .ranking import Criterion, Iterations
 from .sensitivity import are_copies, eigenvalues
-from .shift_operator import ShiftMonodromy
-from .stencil_operator import StencilMonodromy
 
 _BATCH_BYTES = 2**29  # for the Krylov bases of the subspaces that advance together
 _COMPLEX_BYTES = 16
@@ -39,17 +38,6 @@ def subspaces_at_once(graph: Graph, dim: int, sizes: Sizes) -> int:
         most = min(most, _CPU_COLUMNS // sizes.block)
     batches = math.ceil(total / max(most, 1))
     return math.ceil(total / batches)
-
-
-def monodromy(
-    equation: Variational, scale: NDArray, lower: Integer, tol: Scalar, mesh: Mesh
-) -> Monodromy:
-    """Build the operator that suits the equation's delays, with components in units of `scale`.
-
-    `lower` is 0 for polynomials of the full degree, or 1 for one degree less.
-    """
-    kind = ShiftMonodromy if equation.past.is_plain else StencilMonodromy
-    return kind.build(equation, scale, lower, tol, mesh)
 
 
 class _InSubspaces:
@@ -121,9 +109,14 @@ def iterate(
         first_checks: Array, inputs: tuple[Variational, Array]
     ) -> tuple[Array, Iterations]:
         equation, degree_drop = inputs
-        operator = monodromy(equation, scale, degree_drop, criterion.tol, sizes.mesh)
-        if not request.differentiable:
-            operator = operator.balanced()
+        operator = Monodromy.of(
+            equation,
+            scale,
+            degree_drop,
+            criterion.tol,
+            sizes.mesh,
+            balanced=not request.differentiable,
+        )
         at_once = subspaces_at_once(equation.graph, len(scale), sizes)
         iterations = _iterate_subspaces(
             operator, criterion, sizes, first_checks, at_once, seed=degree_drop
@@ -149,7 +142,7 @@ def with_derivatives(
     `values` has the shape (subspaces, phases, count). Only the first `criterion.need` in each
     sector, and any copies of those, get derivatives.
     """
-    operator = monodromy(equation, scale, 0, criterion.tol, sizes.mesh)
+    operator = Monodromy.of(equation, scale, 0, criterion.tol, sizes.mesh)
     power = operator_power(operator.graph)
 
     def in_subspace(subspace: Array, values: Array, vectors: Array, steps: Array) -> Array:

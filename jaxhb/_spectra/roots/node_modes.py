@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._discretisation.equations import Variational
 from ..._numerics.arrays import NDArray
-from ..._numerics.lu import Factors
+from ..._numerics.lu import LU
 from .winding import CountFailed
 
 _MOST_CONDITION = 1e5  # of a node's eigenvectors; with more, they are no basis to work in
@@ -200,7 +200,7 @@ class NodeModes:
         """Return a vector, followed by its images under `count` powers of Delta^-1 Delta'."""
         coupling = self.coupling(value)
         coupling_slope = self.coupling_slope(value)
-        factors = Factors.of(self.return_difference(value, coupling), overwrite=True)
+        factors = LU.of(self.return_difference(value, coupling), overwrite=True)
         gaps = value - self.poles
         iterates = [vector]
         for _ in range(count):

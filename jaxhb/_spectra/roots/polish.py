@@ -30,6 +30,7 @@ from ..._numerics.arrays import (
 from ..._numerics.compile import compiled
 from ..._numerics.dense import solve
 from ..._numerics.derivatives import frozen
+from ..._numerics.gauss import gauss
 from ..._reporting.status import RESULTS
 from ..exponents import Exponents, absolute_tolerance
 from ..feedback import feedback_only
@@ -47,7 +48,7 @@ _ROUNDING = 1e-14  # relative to the terms of the characteristic matrix
 _MOST_STEPS = 16  # at a double root, each step only halves the error
 
 # This matrix differentiates the values at the Gauss points of a cell of unit width.
-_DIFFERENTIATION = cells.basis(cells.POINTS, cells.gauss(cells.POINTS)[0], 1)
+_DIFFERENTIATION = cells.basis(cells.POINTS, gauss(cells.POINTS)[0], 1)
 
 
 class _SteadyState(NamedTuple):

@@ -11,7 +11,7 @@ the nodes and along the edges, back to what drives them.
 import numpy as np
 
 from ..._discretisation.equations import Variational, spectral_radius
-from ..._numerics.lu import Factors
+from ..._numerics.lu import LU
 
 NUDGE = 1e-15  # times a typical rate, this moves lambda off an exact root, where Delta is singular
 _FAR_GAIN = 0.4  # the most that a column of the loop may sum to far up a line; it must be below 1/2
@@ -128,7 +128,7 @@ class Resolvent:
         transposed: np.ndarray = np.eye(matrix.nodes * driven_count, dtype=dtype)
         by_node = transposed.reshape(matrix.nodes, driven_count, matrix.nodes, driven_count)
         by_node[graph.sources[graph.remote], :, graph.targets[graph.remote]] -= self._edge_gains.mT
-        self._loop_factors = Factors.of(transposed.T, overwrite=True)
+        self._loop_factors = LU.of(transposed.T, overwrite=True)
 
     def _gains_of_edges(self) -> np.ndarray:
         """Return each edge's block of the loop, with shape (edges, driven, driven)."""

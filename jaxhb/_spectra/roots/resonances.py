@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics.arrays import NDArray
-from ..._numerics.lu import Factors
+from ..._numerics.lu import LU
 from .node_modes import NodeModes
 from .winding import CountFailed, PhaseControl
 
@@ -66,9 +66,9 @@ def _extrapolated(places: list[float], values: list[complex], place: float) -> c
 
 def _unswapped_pivots(matrix: np.ndarray) -> NDArray:
     """Return the pivots of Gaussian elimination with no swaps. The matrix may be overwritten."""
-    factors = Factors.of(matrix)
-    if (factors.pivots == np.arange(len(matrix))).all():  # LAPACK swapped no rows
-        return factors.lu.diagonal()
+    factors = LU.of(matrix)
+    if not factors.swaps:
+        return factors.diagonal
     for k in range(len(matrix) - 1):
         matrix[k + 1 :, k + 1 :] -= np.outer(matrix[k + 1 :, k] / matrix[k, k], matrix[k, k + 1 :])
     return matrix.diagonal()
@@ -145,8 +145,8 @@ class _Line:
         root_distance = min([step, *(abs(point - root) for root in self.known_roots)])
         is_far = root_distance > _CONTROL.single_precision * width
         matrix = self._return_difference(height, np.complex64 if is_far else complex)
-        factors = Factors.of(matrix, overwrite=True)
-        return self._log_quotient(height, factors.lu.diagonal()) + 1j * np.pi * factors.swaps
+        factors = LU.of(matrix, overwrite=True)
+        return self._log_quotient(height, factors.diagonal) + 1j * np.pi * factors.swaps
 
     def _longest_step(self, height: float) -> float:
         """Limit the step from a height, so that it resolves the delays and passes no pole."""

@@ -1,0 +1,205 @@
+"""The delayed terms of the compiled monodromy operator: what they add to the equations of a cell.
+
+    sum over terms and stencil entries of chi B P y_(n - age)
+
+Here y_n holds the values at the Gauss points of cell n, P is the matrix of a stencil entry, and chi
+is the term's character in an invariant subspace. Several perturbations advance at once, along a
+last axis of *columns*. A *trajectory* has a row for each node in each cell, oldest first.
+
+A *local* term reads the node that it acts on, and a *remote* term is an edge that may read another.
+Edges are *pooled* if they act only through their weighted sum, so that a node has one B for all.
+"""
+
+import dataclasses
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from ..._discretisation.equations import Variational
+from ..._model.terms import Graph
+from ..._numerics.arrays import Integer, NDArray, record, slice_of, static
+from .cells import Scheme
+from .delay_stencils import Stencil, stencils_of
+from .operator import Mesh, characters_of, on_cells, unfold
+
+_FEWEST_LUMPED = 16  # fewer edges are quicker one by one
+
+
+def _in_cell(array: NDArray, cell: Array) -> NDArray:
+    """Take a cell's row from an array that may have one row for all cells."""
+    return array[0] if len(array) == 1 else array[cell]
+
+
+@record
+class Terms:
+    """The terms are those of one stencil, which are all local or all remote."""
+
+    graph: Graph  # unfolded, with only these terms
+    stencil: Stencil  # if the terms are pooled, its B has a row for each node, and one column
+    implicit: Float[NDArray, "cells terms from to"]  # the sum of the entries of age 0
+    weights: Float[NDArray, " terms"] | None  # if the terms are pooled
+    is_local: bool = static()
+    history: int = static()  # in cells
+    # Each term's character times its weight. It is set by `in_subspaces`.
+    factors: Inexact[NDArray, "terms columns"] | None = None
+
+    def in_subspaces(self, subspaces: Int[Array, " columns"]) -> "Terms":
+        """Prepare to act on columns that lie in these invariant subspaces."""
+        factors = characters_of(self.graph, subspaces)
+        if self.weights is not None:
+            factors = factors * self.weights[:, None]
+        return dataclasses.replace(self, factors=factors)
+
+    def strengths_by_age(self) -> Float[Array, " history"]:
+        """Sum the sizes of B, each at the oldest cell that its term reads. The newest is first."""
+        strengths = jnp.abs(self.stencil.jacobians).max(axis=(0, 2, 3, 4))
+        if self.weights is not None:
+            strengths = strengths.max() * jnp.abs(self.weights)
+        oldest = self.stencil.ages.max(axis=(0, 2))
+        return jnp.zeros(self.history).at[oldest - 1].add(strengths)
+
+    def rates(self, trajectory: Array, cell: Array) -> Inexact[NDArray, "nodes dim POINTS columns"]:
+        """Return what the terms add to a cell, whose own rows of the trajectory are still zero."""
+        stencil = self.stencil
+        ages = _in_cell(stencil.ages, cell)
+        rows = (self.history + cell - ages) * self.graph.nodes + self.graph.sources[:, None]
+        earlier = self._components_read(trajectory).at[rows].get(mode="promise_in_bounds")
+        if stencil.inner is not None:
+            inner = stencil.inner_at(self.graph.sources, self.graph.symmetry.phases, cell - ages)
+            earlier = (inner[..., None] * earlier[:, :, None]).sum(3)
+        return self._rates_from(_in_cell(stencil.matrices, cell), earlier, cell)
+
+    def short_rates(self, current: Array, cell: Array) -> NDArray:
+        """Return what delays shorter than a cell add to it, if it holds `current`."""
+        at_sources = self.graph.gather(self._components_read(current))
+        matrices = _in_cell(self.implicit, cell)
+        return self._rates_from(matrices[:, None], at_sources[:, None], cell)
+
+    def short_blocks(self) -> Inexact[Array, "cells nodes dim to dim from columns"]:
+        """Return the matrices by which local terms, shorter than a cell, read that cell itself."""
+        assert self.factors is not None
+        stencil = self.stencil
+        # Indices: c cell, n term, i j k components, t to point, f from point, l column.
+        blocks = jnp.einsum("cnijt,cnft->cnitjf", stencil.jacobians, self.implicit)
+        if stencil.inner is not None:
+            cells = jnp.arange(len(blocks))[:, None, None]
+            inner = stencil.inner_at(self.graph.sources, self.graph.symmetry.phases, cells)
+            blocks = jnp.einsum("cnitjf,cnjkf->cnitkf", blocks, inner[:, :, 0])
+        # Only the edges of a single node are local, and differ from one subspace to another.
+        factors = self.factors if self.graph.nodes == 1 else self.factors[:, :1]
+        by_node = blocks.reshape(len(blocks), self.graph.nodes, -1, *blocks.shape[2:])
+        factors = factors.reshape(self.graph.nodes, -1, factors.shape[-1])
+        return jnp.einsum("cneitjf,nel->cnitjfl", by_node, factors)
+
+    def _components_read(self, cells: Array) -> Array:
+        return cells[:, : self.stencil.jacobians.shape[3]]
+
+    def _rates_from(
+        self,
+        matrices: Float[NDArray, "terms entries from to"],
+        cells_read: Inexact[NDArray, "terms entries read from columns"],
+        cell: Array,
+    ) -> NDArray:
+        """Project the cells that the terms read, multiply by chi B, and sum for each node."""
+        assert self.factors is not None
+        # XLA fuses these products with their sums, and does so no better for an `einsum`.
+        projected = (matrices[:, :, None, :, :, None] * cells_read[..., None, :]).sum(axis=(1, 3))
+        delayed = projected * self.factors[:, None, None]
+        if self.weights is not None:
+            return self._times_jacobians(self.graph.scatter(delayed), cell)
+        rates = self._times_jacobians(delayed, cell)
+        if self.is_local:  # these are in the order of their nodes
+            return rates.reshape(self.graph.nodes, -1, *rates.shape[1:]).sum(axis=1)
+        return self.graph.scatter(rates)
+
+    def _times_jacobians(
+        self, delayed: Inexact[NDArray, "rows read POINTS columns"], cell: Array
+    ) -> Inexact[Array, "rows dim POINTS columns"]:
+        return (self.stencil.jacobians[cell][..., None] * delayed[:, None]).sum(axis=2)
+
+
+@record
+class LumpedEdges(Terms):
+    """The lumped edges are the many pooled ones of a single node, summed for each subspace.
+
+    A ring in synchrony reduces to one node with an edge for each neighbour. Once those are summed,
+    a step costs as much as the history is long, however many edges there are.
+    """
+
+    # This gives the drive from the first component, over the history and the cell being solved.
+    kernel: Inexact[Array, "columns to cells from"] | None = None
+
+    def in_subspaces(self, subspaces: Int[Array, " columns"]) -> Self:
+        factors = Terms.in_subspaces(self, subspaces).factors
+        assert factors is not None
+        (ages,) = self.stencil.ages
+        (matrices,) = self.stencil.matrices
+        entries = matrices[..., None] * factors[:, None, None, None]
+        kernel = jnp.zeros((self.history + 1, *entries.shape[2:]), entries.dtype)
+        kernel = kernel.at[self.history - ages].add(entries, mode="promise_in_bounds")
+        return dataclasses.replace(self, kernel=kernel.transpose(3, 2, 0, 1))
+
+    def rates(self, trajectory: Array, cell: Array) -> NDArray:
+        window = slice_of(trajectory, cell, self.history + 1, axis=0)[:, 0]
+        # Indices: a cell, f from point, t to point, l column.
+        drive = jnp.einsum("afl,ltaf->tl", window, self.kernel)
+        return self._times_jacobians(drive[None, None], cell)
+
+    def short_blocks(self) -> Array:
+        assert self.kernel is not None
+        jacobians = self.stencil.jacobians
+        reads_first = np.eye(1, jacobians.shape[2])[0]
+        # Indices: c cell, n node, i j components, t to point, f from point, l column.
+        blocks = jnp.einsum("cnit,ltf->cnitfl", jacobians[:, :, :, 0], self.kernel[:, :, -1])
+        return blocks[:, :, :, :, None] * reads_first[:, None, None]
+
+
+def should_lump(equation: Variational, history: int) -> bool:
+    """Tell whether the edges can be summed, and whether that is quicker for so long a history."""
+    graph = equation.graph
+    is_single_node = graph.nodes * graph.symmetry.phases == 1
+    if not is_single_node or equation.weights is None:
+        return False
+    # An edge by itself works on every component of a few cells; the sum, on one of every cell.
+    dim = equation.instant.shape[1]
+    edges = len(graph) - graph.own
+    return edges >= _FEWEST_LUMPED and 4 * dim * edges > history
+
+
+def terms_of(
+    equation: Variational, scheme: Scheme, degree_drop: Integer, mesh: Mesh
+) -> tuple[Terms, ...]:
+    """Put the terms of a scaled equation on the mesh. Any remote terms come last."""
+    unfolded = unfold(equation.graph)
+    graph = unfolded.graph
+    is_lumped = should_lump(equation, mesh.history)
+    # Unless they are lumped, a single node's edges are local terms like its own, each with its B.
+    are_edges_apart = is_lumped or graph.nodes > 1
+    first_apart = equation.graph.edges.start if are_edges_apart else len(equation.graph)
+    local, apart = np.split(np.arange(len(equation.graph)), [first_apart])
+
+    def on_mesh(
+        stencil: Stencil, kind: type[Terms] = Terms, weights: NDArray | None = None
+    ) -> Terms:
+        is_short = (stencil.ages == 0)[..., None, None]
+        return kind(
+            graph=graph.only(stencil.terms),
+            stencil=stencil,
+            implicit=jnp.where(is_short, stencil.matrices, 0).sum(axis=2),
+            weights=weights,
+            is_local=bool(stencil.terms[0] < graph.remote.start),
+            history=mesh.history,
+        )
+
+    all_terms = list(map(on_mesh, stencils_of(equation, scheme, degree_drop, mesh, local)))
+    if apart.size:
+        (edges,) = stencils_of(equation, scheme, degree_drop, mesh, apart)
+        weights = equation.weights
+        if weights is not None:  # the drive is a sum of first components
+            of_nodes = on_cells(equation.delayed[first_apart:, :, :1], scheme, mesh)
+            edges = edges._replace(jacobians=unfolded.by_node(of_nodes))
+            weights = jnp.tile(weights, graph.symmetry.phases)
+        all_terms.append(on_mesh(edges, LumpedEdges if is_lumped else Terms, weights))
+    return tuple(all_terms)
