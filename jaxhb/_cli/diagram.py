@@ -16,7 +16,7 @@ from .._explore.explore import explore
 from .._explore.known import lies_on
 from .._model.equations import Model
 from .._model.parameters import Parameter
-from .._numerics.compile import importing
+from .._numerics.threads import importing
 from .._reporting.status import Interrupted, SolveError
 from .._solutions.results import Equilibrium, Orbit
 from .options import Subparsers, add_model_options, add_output_option, load_model, output_folder

@@ -16,7 +16,7 @@ from .._newton.problem import Family
 from .._newton.solution import Approximation
 from .._newton.step import Trial, step
 from .._numerics.arrays import Integer
-from .._numerics.compile import ahead
+from .._numerics.threads import ahead
 from .._reporting.status import RESULTS, Outcome, SolveError
 from .._reporting.tables import Table, Tabular
 from .._solutions.results import Equilibrium, Orbit, as_result

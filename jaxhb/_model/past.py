@@ -59,7 +59,7 @@ class Past:
     @property
     def delayed_slopes(self) -> np.ndarray:
         """The delayed slopes are the terms that read a derivative in the past."""
-        return np.setdiff1d(self.slopes, self.present).astype(int)
+        return np.array(sorted(set(self.slopes) - set(self.present)), int)
 
     @property
     def sampled_lags(self) -> NDArray:

@@ -13,8 +13,9 @@ import numpy as np
 
 from .._discretisation.point import Point
 from .._numerics.arrays import Integer, backend, is_transformed, platform, to_host
-from .._numerics.compile import ahead, compiled
+from .._numerics.compile import compiled
 from .._numerics.one_thread import in_turn, one_blas_thread
+from .._numerics.threads import ahead
 from .._reporting.status import RESULTS
 from . import sparse
 from .convergence import converge

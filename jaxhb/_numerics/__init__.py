@@ -28,6 +28,7 @@ Linear algebra:
 Working with JAX:
     compile.py        `compiled`, a `jit` for arguments whose leaves need not all be arrays.
     derivatives.py    Marks that give a value no derivative, or a NaN one where it would mislead.
+    threads.py        Work in other threads, while XLA compiles or LAPACK runs.
     pickling.py       Keeps models whole when cloudpickle sends their classes by value.
     jax_internals.py  All that is taken from the parts of JAX that may change without notice.
 """

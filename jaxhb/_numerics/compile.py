@@ -5,13 +5,11 @@ one program for each *signature*: that remainder, the shapes of the arrays, and 
 amount of arithmetic in a program decides its compiler options, and whether it stays on the CPU.
 """
 
-import contextlib
 import functools
 import gc
-import importlib
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
@@ -79,37 +77,6 @@ def _numbers_computed(jaxpr: Jaxpr, loop_length: float) -> float:
         else:
             total += sum(getattr(result.aval, "size", 0) for result in operation.outvars)
     return total
-
-
-@contextlib.contextmanager
-def ahead(work: Callable[[], object]) -> Iterator[None]:
-    """Run `work` in another thread during the `with` block, and wait for it at the end.
-
-    So a program that will soon be needed compiles while another is traced. The result of `work` is
-    dropped. So is any error, which the call that needs the work raises again.
-    """
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-
-    def attempt() -> None:
-        with contextlib.suppress(Exception), jax.enable_x64(True), jax.default_device(device):
-            work()
-
-    thread = threading.Thread(target=attempt, name="jaxhb-ahead")
-    thread.start()
-    try:
-        yield
-    finally:
-        thread.join()
-
-
-def importing(*modules: str) -> contextlib.AbstractContextManager:
-    """Import modules in another thread, while the `with` block waits on compiled code."""
-
-    def import_all() -> None:
-        for module in modules:
-            importlib.import_module(module)
-
-    return ahead(import_all)
 
 
 class _MemoryMaps:

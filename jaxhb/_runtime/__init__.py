@@ -14,7 +14,7 @@ Running jobs:
     threads.py   A thread pool whose work runs in double precision, on its submitter's device.
 
 The machine and the user:
-    machine.py   The cores and the memory that this process may use.
+    machine.py   The memory that this process may use.
     progress.py  The progress bar.
 
 Files:

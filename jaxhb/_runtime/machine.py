@@ -1,4 +1,4 @@
-"""The cores and the memory that this process may use.
+"""The memory that this process may use.
 
 On Linux, a container or a batch job limits the memory of its processes through a *control group*.
 The groups form a tree of folders, and the quota of every group above a process binds it too.
@@ -13,12 +13,6 @@ from pathlib import Path, PurePosixPath
 _CGROUPS = Path("/sys/fs/cgroup")  # the root of the tree of control groups
 _MEMBERSHIP = Path("/proc/self/cgroup")  # lists this process's groups, as "id:controllers:path"
 _ASSUMED_BYTES = 16 * 2**30  # the memory of a machine that does not report its own
-
-
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _quota_files(cgroups: Path, membership: Path) -> Iterator[Path]:

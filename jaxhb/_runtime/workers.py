@@ -21,9 +21,10 @@ import jax
 
 from .._numerics.arrays import usable_devices
 from .._numerics.jobs import Pending, Program
+from .._numerics.threads import usable_cores
 from .archive import Describe
 from .batches import BatchRules, Budget, batch_size, run_jobs
-from .machine import memory_limit, usable_cores
+from .machine import memory_limit
 from .threads import MOST_THREADS, Pool
 
 if TYPE_CHECKING:

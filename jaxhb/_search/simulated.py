@@ -14,7 +14,7 @@ from .._newton.hints import SizeHints
 from .._newton.newton import MAX_FACTORISATIONS
 from .._newton.problem import Family
 from .._numerics.arrays import NDArray
-from .._numerics.compile import importing
+from .._numerics.threads import importing
 from .._reporting.status import RESULTS
 from .._simulation.patterns import Pattern, classify
 from .._simulation.simulate import Simulation, real_atol_of, tape_of

@@ -70,6 +70,7 @@ EXPRESSIONS = {
     "joining": lambda x: (np.stack([x[0], PLAIN], 1), np.append(x, 1.0), np.block([[x[0], PLAIN]])),
     "a list": lambda x: backend(x).asarray([x[0, 0, 0], 1.0]),
     "transforms": lambda x: np.fft.irfft(np.fft.rfft(x, norm="forward"), 5),
+    "running products": lambda x: np.cumprod(x, axis=-1),
     "sorting": lambda x: (np.take_along_axis(x, np.argsort(x), -1), np.cumsum(x), np.argmax(x, 0)),
     "norms": lambda x: (np.linalg.norm(x), np.linalg.norm(x[0], axis=1)),
     "a function with no rule": lambda x: np.roll(x, 1, 0),

@@ -19,7 +19,7 @@ from ..._model.terms import Graph
 from ..._numerics.arrays import NDArray, is_true_for_any
 from ..._numerics.batching import in_parts
 from ..._numerics.host_batch import Batch, Operand, count_of, rows_of
-from ..._runtime.threads import side_by_side
+from ..._numerics.threads import side_by_side
 from ..exponents import Sizes, SpectrumRequest
 from .cell_equations import CellEquations
 from .cells import POINTS
