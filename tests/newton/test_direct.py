@@ -33,6 +33,25 @@ class Saturating(hb.models.FiringRate):
         return other[0] / (1 + 0.1 * (other[0] - own[0]) ** 2)
 
 
+class Averaging(hb.models.FiringRate):
+    """This node reads its own past in three ways, each of which has its own kind of stencil."""
+
+    def delays(self):
+        return [self.tau, hb.Uniform(0.0, 1.0), hb.Derivative(0.5)]
+
+    def rhs(self, t, x, delayed, drive):
+        return super().rhs(t, x, delayed, drive - 0.1 * delayed[1]) + 0.05 * delayed[2]
+
+
+class Hurried(Saturating):
+    def delays(self, t, x, past):
+        return [self.tau - 0.2 * x[0]]
+
+
+def triangle_of(node):
+    return hb.Network(node(beta=10, tau=[2.0, 2.01, 2.02]), TRIANGLE.weights, TRIANGLE.delays)
+
+
 def case(name, *arguments, slow=True, **options):
     return pytest.param(arguments, options, id=name, marks=[pytest.mark.slow] if slow else [])
 
@@ -45,6 +64,9 @@ def case(name, *arguments, slow=True, **options):
         case("many one-way edges", hb.Ring(Saturating(tau=2.0), -np.linspace(0, 0.02, 30), 0.01)),
         case("few one-way edges", hb.Ring(RATE, [0, -0.1, 0.05, 0, 0], 0.7)),
         case("edges within a cell, on a ring", hb.Ring(RATE, [0, -0.1, 0.05, 0, 0], 0.02)),
+        case("a wave of kernels", hb.Ring(Averaging(beta=10), [0, -0.2, -0.2], 0.05), wave=1),
+        case("a network of kernels", triangle_of(Averaging)),
+        case("a network of lags that vary", triangle_of(Hurried)),
         case("nested lags", kinds.Nested(), 0.5),
         case("kernel of a function", kinds.Saturating(), 0.5),
         case("neutral", kinds.NeutralLogistic(), 0.5),
