@@ -58,3 +58,30 @@ def test_the_rings_give_the_reference_values_and_every_pattern(tmp_path, capsys)
     for wave in REFERENCE["rate_ring"]["waves"]["points"][:2]:
         (text,) = computed(table, f"pattern at {wave['tau_inter']}")
         assert float(text.split()[-1]) == pytest.approx(wave["period"], rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_single_nodes_and_the_rate_rings_diagram_agree_with_the_paper(tmp_path, capsys):
+    assert main(["paper", "--out", str(tmp_path), "--figure", "1", "2", "3"]) == 0
+    header, *rows = capsys.readouterr().out.splitlines()
+    columns = slice(header.index("paper"), header.index("computed"))
+    for row in rows:
+        stated = row[columns].strip()
+        ours = row[columns.stop :].split(",")[0]
+        if row.startswith("3"):  # the paper gives most of these to three digits
+            assert float(ours) == pytest.approx(float(stated), abs=0.03)
+        else:
+            assert ours == stated
+    assert len(rows) == 15
+
+
+@pytest.mark.slow
+def test_the_wilson_cowan_rings_spectra_and_diagram_give_the_reference_values(tmp_path, capsys):
+    assert main(["paper", "--out", str(tmp_path), "--figure", "7", "8"]) == 0
+    table = capsys.readouterr().out
+    reference = REFERENCE["wilson_cowan_ring"]
+    changes = [change["value"] for change in reference["stability_changes"]["points"]]
+    assert numbers(table, "changes stability") == pytest.approx(changes, abs=1e-4)
+    assert numbers(table, "turns") == pytest.approx(sorted(reference["folds"]["values"]), abs=1e-4)
+    _, first, second, _ = reference["orbits"]["points"][1]["leading"]
+    assert computed(table, "unstable modes") == [f"1 ({first:+.5f}) and 2 ({second:+.5f})"]

@@ -38,6 +38,7 @@ program, for derivatives, accelerators and large networks:
     staged.py            takes its subspaces a few at a time
     advance.py           builds it, and applies it
     staged_terms.py      what the delayed terms add to each cell
+    lumping.py           sums the many edges of a single node into one convolution
     sensitivity.py       derivatives of the eigenvalues
 
 The other two are assembled, as dense blocks or as sparse matrices. They run in NumPy:

@@ -11,7 +11,7 @@ that XLA's CPU code takes hardly longer for four columns than for one.
 
 import functools
 from collections.abc import Callable
-from typing import Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from ..._model.terms import Graph
 from ..._numerics.arrays import Integer, NDArray, Scalar, record, static
 from ..._numerics.dense import invert
 from .cells import POINTS, Scheme, make_scheme
+from .lumping import Lump
 from .operator import (
     Mesh,
     characters_of,
@@ -143,14 +144,18 @@ class Monodromy:
 
     def advance(self, subspaces: Int[Array, " columns"]) -> "Advance":
         """Return the operator for a subspace in each column of states, or for one in them all."""
-        terms = tuple(kind.in_subspaces(subspaces) for kind in self.terms)
-        inverses = self._cell_inverses(terms)
+        local = tuple(kind.in_subspaces(subspaces) for kind in self.terms if kind.is_local)
+        remote = tuple(kind.in_subspaces(subspaces) for kind in self.terms if not kind.is_local)
         dtype = characters_of(self.graph, subspaces).dtype
         return Advance(
-            monodromy=self, subspaces=subspaces, terms=terms, inverses=inverses.astype(dtype)
+            monodromy=self,
+            subspaces=subspaces,
+            terms=local + remote,
+            has_remote_terms=bool(remote),
+            inverses=self._cell_inverses(local).astype(dtype),
         )
 
-    def _cell_inverses(self, terms: tuple[Terms, ...]) -> Array:
+    def _cell_inverses(self, local: tuple[Terms | Lump, ...]) -> Array:
         """Invert slope - A - B_short for each node in each cell, as `Advance.inverses`."""
         cells, nodes, dim = self.instant.shape[:3]
         size = dim * POINTS
@@ -158,7 +163,7 @@ class Monodromy:
         instant = self.instant.swapaxes(3, 4)[..., None] * np.eye(POINTS)[:, None]
         slope = np.eye(dim)[:, None, :, None] * self.scheme.slope[:, None]
         matrices = jnp.asarray(slope - instant)[..., None]
-        matrices -= sum(kind.short_blocks() for kind in terms if kind.is_local)
+        matrices -= sum(kind.short_blocks() for kind in local)
         # `invert` takes the rows and columns of its matrices first. It is given the transposes.
         inverses = invert(matrices.reshape(cells, nodes, size, size, -1).transpose(3, 2, 0, 1, 4))
         return inverses.transpose(2, 3, 0, 1, 4)
@@ -189,7 +194,8 @@ class Advance:
 
     monodromy: Monodromy
     subspaces: Int[Array, " columns"]
-    terms: tuple[Terms, ...]  # in those subspaces
+    terms: tuple[Terms | Lump, ...]  # in those subspaces, with any remote ones last
+    has_remote_terms: bool = static()
     # These solve each node's equations in a cell. One column may serve for all.
     inverses: Inexact[Array, "cells nodes from to columns"]
 
@@ -242,10 +248,11 @@ class Advance:
 
         inflow = (monodromy.scheme.inflow[..., None] * previous[:, :, None]).sum(axis=3)
         uncoupled = solve(sum((kind.rates(trajectory, cell) for kind in self.terms), inflow))
-        if all(kind.is_local for kind in self.terms):
+        if not self.has_remote_terms:
             return uncoupled
+        edges = cast(Terms, self.terms[-1])
 
         def response(current: Array) -> Array:
-            return solve(self.terms[-1].short_rates(current, cell))
+            return solve(edges.short_rates(current, cell))
 
         return _with_short_edges(response, uncoupled, monodromy.accuracy)

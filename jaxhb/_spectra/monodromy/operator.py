@@ -1,8 +1,8 @@
 """The monodromy operator takes a perturbation's history to its history one period later.
 
 Its eigenvalues are the multipliers exp(lambda T). For a steady state any T will do. This module
-holds what all modes share: the variational equation y' = A y + sum of B_e y(t - tau_e), projected
-onto a mesh of cells.
+holds what all forms of the operator share: the mesh of cells onto which they project the
+variational equation y' = A y + sum of B_e y(t - tau_e), and the weights of the history.
 
 A wave repeats L times a period up to a renumbering of its nodes, where L is `symmetry.phases`. A
 frame that moved with the wave would read the future. The operator instead advances L nodes by

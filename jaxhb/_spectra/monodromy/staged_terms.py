@@ -11,7 +11,6 @@ Edges are *pooled* if they act only through their weighted sum, so that a node h
 """
 
 import dataclasses
-from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,12 +18,11 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from ..._discretisation.equations import Variational
 from ..._model.terms import Graph
-from ..._numerics.arrays import Integer, NDArray, record, slice_of, static
+from ..._numerics.arrays import Integer, NDArray, record, static
 from .cells import Scheme
 from .delay_stencils import Stencil, stencils_of
+from .lumping import Lump, should_lump
 from .operator import Mesh, characters_of, on_cells, unfold
-
-_FEWEST_LUMPED = 16  # fewer edges are quicker one by one
 
 
 def _in_cell(array: NDArray, cell: Array) -> NDArray:
@@ -39,24 +37,25 @@ class Terms:
     graph: Graph  # unfolded, with only these terms
     stencil: Stencil  # if the terms are pooled, its B has a row for each node, and one column
     implicit: Float[NDArray, "cells terms from to"]  # the sum of the entries of age 0
-    weights: Float[NDArray, " terms"] | None  # if the terms are pooled
-    is_local: bool = static()
+    # Each term's weight, or 1 unless it is pooled. `in_subspaces` multiplies in its character.
+    factors: Inexact[NDArray, "terms columns"]
     history: int = static()  # in cells
-    # Each term's character times its weight. It is set by `in_subspaces`.
-    factors: Inexact[NDArray, "terms columns"] | None = None
+    is_local: bool = static()
+    is_pooled: bool = static(default=False)
+    is_lumped: bool = static(default=False)
 
-    def in_subspaces(self, subspaces: Int[Array, " columns"]) -> "Terms":
+    def in_subspaces(self, subspaces: Int[Array, " columns"]) -> "Terms | Lump":
         """Prepare to act on columns that lie in these invariant subspaces."""
-        factors = characters_of(self.graph, subspaces)
-        if self.weights is not None:
-            factors = factors * self.weights[:, None]
+        factors = self.factors * characters_of(self.graph, subspaces)
+        if self.is_lumped:
+            return Lump.of(self.stencil, factors, self.history)
         return dataclasses.replace(self, factors=factors)
 
     def strengths_by_age(self) -> Float[Array, " history"]:
         """Sum the sizes of B, each at the oldest cell that its term reads. The newest is first."""
         strengths = jnp.abs(self.stencil.jacobians).max(axis=(0, 2, 3, 4))
-        if self.weights is not None:
-            strengths = strengths.max() * jnp.abs(self.weights)
+        if self.is_pooled:
+            strengths = strengths.max() * jnp.abs(self.factors[:, 0])
         oldest = self.stencil.ages.max(axis=(0, 2))
         return jnp.zeros(self.history).at[oldest - 1].add(strengths)
 
@@ -79,7 +78,6 @@ class Terms:
 
     def short_blocks(self) -> Inexact[Array, "cells nodes dim to dim from columns"]:
         """Return the matrices by which local terms, shorter than a cell, read that cell itself."""
-        assert self.factors is not None
         stencil = self.stencil
         # Indices: c cell, n term, i j k components, t to point, f from point, l column.
         blocks = jnp.einsum("cnijt,cnft->cnitjf", stencil.jacobians, self.implicit)
@@ -103,11 +101,10 @@ class Terms:
         cell: Array,
     ) -> NDArray:
         """Project the cells that the terms read, multiply by chi B, and sum for each node."""
-        assert self.factors is not None
-        # XLA fuses these products with their sums, and does so no better for an `einsum`.
+        # For such small matrices, XLA's own `einsum` is several times slower than a plain sum.
         projected = (matrices[:, :, None, :, :, None] * cells_read[..., None, :]).sum(axis=(1, 3))
         delayed = projected * self.factors[:, None, None]
-        if self.weights is not None:
+        if self.is_pooled:
             return self._times_jacobians(self.graph.scatter(delayed), cell)
         rates = self._times_jacobians(delayed, cell)
         if self.is_local:  # these are in the order of their nodes
@@ -120,58 +117,10 @@ class Terms:
         return (self.stencil.jacobians[cell][..., None] * delayed[:, None]).sum(axis=2)
 
 
-@record
-class LumpedEdges(Terms):
-    """The lumped edges are the many pooled ones of a single node, summed for each subspace.
-
-    A ring in synchrony reduces to one node with an edge for each neighbour. Once those are summed,
-    a step costs as much as the history is long, however many edges there are.
-    """
-
-    # This gives the drive from the first component, over the history and the cell being solved.
-    kernel: Inexact[Array, "columns to cells from"] | None = None
-
-    def in_subspaces(self, subspaces: Int[Array, " columns"]) -> Self:
-        factors = Terms.in_subspaces(self, subspaces).factors
-        assert factors is not None
-        (ages,) = self.stencil.ages
-        (matrices,) = self.stencil.matrices
-        entries = matrices[..., None] * factors[:, None, None, None]
-        kernel = jnp.zeros((self.history + 1, *entries.shape[2:]), entries.dtype)
-        kernel = kernel.at[self.history - ages].add(entries, mode="promise_in_bounds")
-        return dataclasses.replace(self, kernel=kernel.transpose(3, 2, 0, 1))
-
-    def rates(self, trajectory: Array, cell: Array) -> NDArray:
-        window = slice_of(trajectory, cell, self.history + 1, axis=0)[:, 0]
-        # Indices: a cell, f from point, t to point, l column.
-        drive = jnp.einsum("afl,ltaf->tl", window, self.kernel)
-        return self._times_jacobians(drive[None, None], cell)
-
-    def short_blocks(self) -> Array:
-        assert self.kernel is not None
-        jacobians = self.stencil.jacobians
-        reads_first = np.eye(1, jacobians.shape[2])[0]
-        # Indices: c cell, n node, i j components, t to point, f from point, l column.
-        blocks = jnp.einsum("cnit,ltf->cnitfl", jacobians[:, :, :, 0], self.kernel[:, :, -1])
-        return blocks[:, :, :, :, None] * reads_first[:, None, None]
-
-
-def should_lump(equation: Variational, history: int) -> bool:
-    """Tell whether the edges can be summed, and whether that is quicker for so long a history."""
-    graph = equation.graph
-    is_single_node = graph.nodes * graph.symmetry.phases == 1
-    if not is_single_node or equation.weights is None:
-        return False
-    # An edge by itself works on every component of a few cells; the sum, on one of every cell.
-    dim = equation.instant.shape[1]
-    edges = len(graph) - graph.own
-    return edges >= _FEWEST_LUMPED and 4 * dim * edges > history
-
-
 def terms_of(
     equation: Variational, scheme: Scheme, degree_drop: Integer, mesh: Mesh
 ) -> tuple[Terms, ...]:
-    """Put the terms of a scaled equation on the mesh. Any remote terms come last."""
+    """Put the terms of a scaled equation on the mesh, with the edges last."""
     unfolded = unfold(equation.graph)
     graph = unfolded.graph
     is_lumped = should_lump(equation, mesh.history)
@@ -180,26 +129,26 @@ def terms_of(
     first_apart = equation.graph.edges.start if are_edges_apart else len(equation.graph)
     local, apart = np.split(np.arange(len(equation.graph)), [first_apart])
 
-    def on_mesh(
-        stencil: Stencil, kind: type[Terms] = Terms, weights: NDArray | None = None
-    ) -> Terms:
+    def on_mesh(stencil: Stencil) -> Terms:
         is_short = (stencil.ages == 0)[..., None, None]
-        return kind(
+        return Terms(
             graph=graph.only(stencil.terms),
             stencil=stencil,
             implicit=jnp.where(is_short, stencil.matrices, 0).sum(axis=2),
-            weights=weights,
-            is_local=bool(stencil.terms[0] < graph.remote.start),
+            factors=jnp.ones((len(stencil.terms), 1)),
             history=mesh.history,
+            is_local=bool(stencil.terms[0] < graph.remote.start),
         )
 
-    all_terms = list(map(on_mesh, stencils_of(equation, scheme, degree_drop, mesh, local)))
-    if apart.size:
-        (edges,) = stencils_of(equation, scheme, degree_drop, mesh, apart)
-        weights = equation.weights
-        if weights is not None:  # the drive is a sum of first components
-            of_nodes = on_cells(equation.delayed[first_apart:, :, :1], scheme, mesh)
-            edges = edges._replace(jacobians=unfolded.by_node(of_nodes))
-            weights = jnp.tile(weights, graph.symmetry.phases)
-        all_terms.append(on_mesh(edges, LumpedEdges if is_lumped else Terms, weights))
-    return tuple(all_terms)
+    local_terms = tuple(map(on_mesh, stencils_of(equation, scheme, degree_drop, mesh, local)))
+    if not apart.size:
+        return local_terms
+    (stencil,) = stencils_of(equation, scheme, degree_drop, mesh, apart)
+    if equation.weights is None:
+        return (*local_terms, on_mesh(stencil))
+    # Each node responds to its drive, which is a weighted sum of first components.
+    responses = on_cells(equation.delayed[first_apart:, :, :1], scheme, mesh)
+    edges = on_mesh(stencil._replace(jacobians=unfolded.by_node(responses)))
+    weights = jnp.tile(equation.weights, graph.symmetry.phases)[:, None]
+    pooled = dataclasses.replace(edges, factors=weights, is_pooled=True, is_lumped=is_lumped)
+    return (*local_terms, pooled)
