@@ -50,7 +50,8 @@ def assert_leading_pairs(matrix, progress, operator):
     vectors = np.asarray(combine(coordinates, progress.factorisation.basis[operator]))
     assert_allclose(values, np.sort(np.linalg.eigvals(matrix).real)[:-3:-1], atol=1e-8)
     assert_allclose(vectors @ matrix.T, values[:, None] * vectors, atol=1e-9)
-    assert_allclose(np.linalg.norm(vectors, axis=1), 1)
+    basis = np.asarray(progress.factorisation.basis[operator, : progress.steps[operator]])
+    assert_allclose(basis @ basis.T, np.eye(len(basis)), atol=1e-13)
 
 
 def test_the_host_and_a_program_take_the_same_steps_to_the_same_eigenpairs():
