@@ -17,8 +17,9 @@ from .one_thread import one_blas_thread
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-_NUMPY_THREADS = 2  # NumPy's shorter calls hold Python's lock, so more would mostly wait
-_IS_SIDE_BY_SIDE = contextvars.ContextVar("is_side_by_side", default=False)
+# There is one helper, since NumPy's shorter calls hold Python's lock. It starts when it is first
+# needed, and then stays: the C library would keep a heap for each new thread.
+_HELPER = ThreadPoolExecutor(1, "jaxhb-helper")
 
 
 def usable_cores() -> int:
@@ -73,21 +74,23 @@ def importing(*modules: str) -> contextlib.AbstractContextManager:
 
 
 def side_by_side(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
-    """Map a function over some items on a few threads, each with one thread of BLAS.
+    """Map a function over some items in this thread and a helper. It suits work in LAPACK.
 
-    It suits work in NumPy that is mostly in LAPACK. A call from such a thread starts no more.
+    The helper starts from the last item, and this thread takes each that the helper has not begun.
+    So a helper that is busy, even with the caller itself, holds nothing up.
     """
-    if len(items) < 2 or usable_cores() < 2 or _IS_SIDE_BY_SIDE.get():
+    is_exiting = not threading.main_thread().is_alive()  # and then no helper can be had
+    if len(items) < 2 or usable_cores() < 2 or is_exiting:
         return [function(item) for item in items]
 
-    def in_thread(item: Item) -> Value:
-        _IS_SIDE_BY_SIDE.set(True)
+    def compute(item: Item) -> Value:
         with one_blas_thread(0):
             return function(item)
 
-    pool = ThreadPoolExecutor(_NUMPY_THREADS, "jaxhb-numpy")
+    offers = [_HELPER.submit(for_another_thread(partial(compute, item))) for item in items[::-1]]
     try:
-        futures = [pool.submit(for_another_thread(partial(in_thread, item))) for item in items]
-        return [future.result() for future in futures]
+        pairs = zip(items, reversed(offers), strict=True)
+        return [compute(item) if offer.cancel() else offer.result() for item, offer in pairs]
     finally:
-        pool.shutdown(cancel_futures=True)
+        for offer in offers:  # after an error, the rest is not wanted
+            offer.cancel()

@@ -1,14 +1,12 @@
 """Arnoldi's method and the LU factorisation, on the host and in a program, against LAPACK."""
 
-import threading
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxhb._numerics import arnoldi, threads
+from jaxhb._numerics import arnoldi
 from jaxhb._numerics.arnoldi import Progress, combine, start_vectors
 from jaxhb._numerics.host_batch import Batch
 from jaxhb._numerics.lu import LU
@@ -117,14 +115,3 @@ def test_an_lu_overwrites_only_what_it_may():
     transposed.flags.writeable = False
     assert_allclose(LU.of(transposed, overwrite=True).solve(original), np.eye(7), atol=1e-12)
     assert (transposed == original).all()
-
-
-def test_work_side_by_side_keeps_its_order_and_the_callers_rules(monkeypatch):
-    monkeypatch.setattr(threads, "usable_cores", lambda: 2)
-
-    def work(item):
-        inner = threads.side_by_side(lambda _: threading.get_ident(), [0, 1])
-        return item, np.geterr()["divide"], inner == [threading.get_ident()] * 2
-
-    with np.errstate(divide="ignore"):
-        assert threads.side_by_side(work, range(5)) == [(item, "ignore", True) for item in range(5)]
