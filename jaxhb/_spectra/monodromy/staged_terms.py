@@ -30,6 +30,21 @@ def _in_cell(array: NDArray, cell: Array) -> NDArray:
     return array[0] if len(array) == 1 else array[cell]
 
 
+def _project(
+    matrices: Float[NDArray, "terms entries from to"],
+    cells_read: Inexact[NDArray, "terms entries read from columns"],
+) -> Inexact[NDArray, "terms read to columns"]:
+    """Apply each entry's matrix to the cell that it reads, and sum the entries of each term.
+
+    For the two entries of a constant lag, XLA's product of matrices is several times slower than a
+    plain sum. For the many entries of a kernel, it is several times quicker.
+    """
+    if matrices.shape[1] <= 2:
+        return (matrices[:, :, None, :, :, None] * cells_read[..., None, :]).sum(axis=(1, 3))
+    # Indices: n term, w entry, d component, f from point, t to point, l column.
+    return jnp.einsum("nwft,nwdfl->ndtl", matrices, cells_read)
+
+
 @record
 class Terms:
     """The terms are those of one stencil, which are all local or all remote."""
@@ -101,9 +116,7 @@ class Terms:
         cell: Array,
     ) -> NDArray:
         """Project the cells that the terms read, multiply by chi B, and sum for each node."""
-        # For such small matrices, XLA's own `einsum` is several times slower than a plain sum.
-        projected = (matrices[:, :, None, :, :, None] * cells_read[..., None, :]).sum(axis=(1, 3))
-        delayed = projected * self.factors[:, None, None]
+        delayed = _project(matrices, cells_read) * self.factors[:, None, None]
         if self.is_pooled:
             return self._times_jacobians(self.graph.scatter(delayed), cell)
         rates = self._times_jacobians(delayed, cell)
