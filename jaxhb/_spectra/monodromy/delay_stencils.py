@@ -138,7 +138,7 @@ def _entries_by_kind(
     if slopes.size and slopes[0] in among:
         groups.append((slopes, _differentiated(scheme, discrete_delays(slopes), width)))
     grouped = [term for terms, _ in groups for term in terms]
-    others = np.setdiff1d(among, grouped) if grouped else among
+    others = np.setdiff1d(among, grouped)
     if others.size:
         groups.append((others, discrete_delays(others)))
     return groups

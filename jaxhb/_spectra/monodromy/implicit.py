@@ -107,7 +107,7 @@ class _FactorisedPeriod:
 
 
 class _SparseOperators:
-    """The sparse operators are the main and the check one, as a `iteration.Operators`.
+    """The sparse operators are the main and the check one, as an `iteration.Operators`.
 
     A state holds only the recent cells that some term reads, in units that balance the components.
     """

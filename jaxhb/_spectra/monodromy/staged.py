@@ -41,7 +41,10 @@ def subspaces_at_once(graph: Graph, dim: int, sizes: Sizes) -> int:
 
 
 class _InSubspaces:
-    """This is one compiled operator in several subspaces, as an `iteration.Operators`."""
+    """A compiled monodromy operator is restricted to each of several invariant subspaces.
+
+    The restrictions make a stack for Arnoldi's method, as `iteration.Operators` describes it.
+    """
 
     together = 1
 
