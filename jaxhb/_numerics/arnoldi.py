@@ -5,6 +5,10 @@
 V is an orthonormal basis of the Krylov space of M, and H is block Hessenberg. There are no
 restarts: the basis grows until the caller is content, or until its array is full.
 
+The basis may start from M^s times the start vectors. Where most eigenvalues crowd round zero, the
+best polynomial has several roots there anyway. So these *power steps* do the work of as many
+Arnoldi steps, and leave V and H smaller.
+
 Several operators go in step, stacked along the first axis of every array. On the host they share
 Python's cost, and in a program they share its loops.
 
@@ -38,11 +42,15 @@ from .arrays import (
 from .dense import eig_of_each
 from .gram_schmidt import empty_bases, orthonormalise
 
+POWER_STEPS = 3  # with more, a multiplier of 0.01 would fade to the level of `_KEPT_OF_START`
 ROUNDING_MARGIN = 10  # an error estimate allows for this many times a Ritz value's rounding error
 _ROUNDING = 1e-15  # the rounding error of a Ritz value, relative to the largest entry of H
 # A test of convergence costs a few steps. The next comes after this share of the steps so far.
-_GROWTH = 0.2
-_FEWEST_STEPS_BETWEEN_TESTS = 3
+_GROWTH = 0.25
+_FEWEST_STEPS_BETWEEN_TESTS = 4
+# A power step adds this share of the start vectors to their images. No eigenvector then fades to
+# the level of rounding, where the basis would seem to span an invariant subspace without it.
+_KEPT_OF_START = 1e-12
 _SHARED_TEST = 2  # on the host, tests that fall due within so many steps are made together
 
 # A stack of operators is one function, from vectors to their images: (operators, block, size).
@@ -90,6 +98,13 @@ def for_blocks(apply: Callable[[np.ndarray], np.ndarray]) -> Stack:
     return apply_to_blocks
 
 
+def _with_share_of(start: NDArray, images: NDArray) -> NDArray:
+    """Add to each image a little of the start vector from which it comes."""
+    xp = backend(images)
+    sizes = xp.abs(images).max(axis=-1, keepdims=True)
+    return images + _KEPT_OF_START * xp.where(sizes > 0, sizes, 1) * start
+
+
 class Factorisation(NamedTuple):
     """An Arnoldi factorisation holds V and H of each operator, with room to grow.
 
@@ -99,13 +114,16 @@ class Factorisation(NamedTuple):
     start: Inexact[NDArray, "operators block size"]
     basis: Inexact[NDArray, "operators capacity size"]
     hessenberg: Inexact[NDArray, "operators capacity capacity"]
-    blocks: Integer = 0  # how many are in every basis
+    power_steps: Integer  # how often the start vectors are multiplied before they enter the basis
+    rounds: Integer = 0  # how many blocks have been made, those of the power steps included
 
     @classmethod
-    def starting_from(cls, start: Inexact[NDArray, "operators block size"], capacity: int) -> Self:
+    def starting_from(
+        cls, start: Inexact[NDArray, "operators block size"], capacity: int, power_steps: int = 0
+    ) -> Self:
         """Make room for `capacity` vectors. A block of b finds up to b copies of an eigenvalue."""
         hessenberg = backend(start).zeros((len(start), capacity, capacity), start.dtype)
-        return cls(start, empty_bases(start[:, 0], capacity), hessenberg)
+        return cls(start, empty_bases(start[:, 0], capacity), hessenberg, power_steps)
 
     @property
     def block(self) -> int:
@@ -118,12 +136,19 @@ class Factorisation(NamedTuple):
         return (self.basis.shape[1] // self.block - 1) * self.block
 
     def only(self, operators: np.ndarray) -> "Factorisation":
-        """Copy the factorisations of some operators. They must be on the host."""
-        start = self.start[operators]
-        basis = empty_bases(start[:, 0], self.basis.shape[1])
-        filled = self.blocks * self.block
-        basis[:, :filled] = self.basis[operators, :filled]
-        return Factorisation(start, basis, self.hessenberg[operators], self.blocks)
+        """Keep the factorisations of some operators, which must be on the host.
+
+        The bases are rearranged in place, so an operator that keeps its index costs nothing.
+        """
+        filled = (self.rounds - self.power_steps) * self.block
+        moved = np.flatnonzero(operators != np.arange(len(operators)))
+        basis = np.asarray(self.basis)
+        basis[moved, :filled] = basis[operators[moved], :filled]
+        return self._replace(
+            start=self.start[operators],
+            basis=basis[: len(operators)],
+            hessenberg=self.hessenberg[operators],
+        )
 
     def extended(self, apply: Stack, steps: Integer) -> "Factorisation":
         """Grow the bases until H has `steps` columns, which must be a whole number of blocks."""
@@ -131,22 +156,26 @@ class Factorisation(NamedTuple):
         block = self.block
 
         def add_block(index: Integer, last: Factorisation) -> Factorisation:
-            # The first "images" are the start vectors, whose columns of H are then overwritten.
-            first_source = xp.maximum(index - 1, 0) * block
+            # Until the power steps are over, each block replaces the first. The columns of H that
+            # this writes are overwritten later.
+            first_row = xp.maximum(index - self.power_steps, 0) * block
+            first_source = xp.maximum(first_row - block, 0)
             newest = slice_of(last.basis, first_source, block, axis=1)
             images = cond(index == 0, lambda: self.start, lambda: apply(newest))
+            images = cond(
+                first_row == 0, lambda: _with_share_of(self.start, images), lambda: images
+            )
 
             def add_vector(offset: Integer, last: Factorisation) -> Factorisation:
-                filled = index * block + offset
-                basis, column = orthonormalise(last.basis, filled, images[:, offset])
+                basis, column = orthonormalise(last.basis, first_row + offset, images[:, offset])
                 hessenberg = with_entry(last.hessenberg, first_source + offset, column, axis=2)
-                return Factorisation(last.start, basis, hessenberg, last.blocks)
+                return last._replace(basis=basis, hessenberg=hessenberg)
 
             return fori_loop(0, block, add_vector, last)
 
         # Under `vmap` all the points go on together, so that the loop counters stay scalar.
-        blocks = xp.maximum(self.blocks, greatest_of_points(steps) // block + 1)
-        return fori_loop(self.blocks, blocks, add_block, self)._replace(blocks=blocks)
+        rounds = xp.maximum(self.rounds, self.power_steps + greatest_of_points(steps) // block + 1)
+        return fori_loop(self.rounds, rounds, add_block, self)._replace(rounds=rounds)
 
     def _projection(self, steps: Integer) -> tuple[NDArray, NDArray]:
         """Return H and B after so many steps. A program pads them with zeros."""
@@ -198,7 +227,7 @@ class Progress(NamedTuple):
         """
         xp = backend(start)
         first_tests = xp.asarray(first_tests, int)
-        factorisation = Factorisation.starting_from(start, capacity)
+        factorisation = Factorisation.starting_from(start, capacity, POWER_STEPS)
         coordinates = xp.broadcast_to(xp.zeros((), complex), factorisation.hessenberg.shape)
         values = coordinates[:, 0]
         no_pairs = Ritz(values, values.real, coordinates, values.real[:, 0])
@@ -210,7 +239,7 @@ class Progress(NamedTuple):
         return self.next_tests > 0
 
     def only(self, operators: np.ndarray) -> "Progress":
-        """Copy the progress of some operators. They must be on the host."""
+        """Keep the progress of some operators, on the host. This progress is of no more use."""
         return Progress(
             factorisation=self.factorisation.only(operators),
             next_tests=self.next_tests[operators],

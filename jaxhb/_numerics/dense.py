@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Inexact
 
 from .arrays import NDArray, backend
-from .host_batch import Batch, Operand, count_of, row_by_row, rows_of
+from .host_batch import Batch, Operand, count_of, rows_of
 from .schur import eig_by_qr
 
 # On an accelerator, `eig_by_qr` replaces JAX's `eig` only for at least this many matrices.
@@ -96,14 +96,16 @@ def solve(matrix: Operand, side: Operand) -> Operand:
     if backend(matrix, side) is jnp:
         return _staged_solve(matrix, side)
     count = count_of(matrix, side)
+    matrices = rows_of(matrix, count or 1)
+    sides = rows_of(side, count or 1)[..., None]
     try:
-        if not count:
-            return np.linalg.solve(matrix, side)
-        sides = rows_of(side, count)[..., None]
-        return Batch(np.linalg.solve(rows_of(matrix, count), sides)[..., 0])
+        solutions = np.linalg.solve(matrices, sides)
     except np.linalg.LinAlgError:
         # One singular matrix must not spoil the other points of its batch.
-        return row_by_row(solve, matrix, side) if count else np.nan * side
+        is_regular = np.linalg.slogdet(matrices).sign != 0
+        solutions = np.full(sides.shape, np.nan, np.result_type(matrices, sides))
+        solutions[is_regular] = np.linalg.solve(matrices[is_regular], sides[is_regular])
+    return Batch(solutions[..., 0]) if count else solutions[0, :, 0]
 
 
 def _invert_by_elimination(matrices: Inexact[Array, "n n batch"]) -> Inexact[Array, "n n batch"]:

@@ -2,8 +2,8 @@
 
 A basis has room for a fixed number of rows, its `capacity`, of which the first are `filled`.
 Leading axes stack several bases. On the host a basis is changed in place, and only its filled rows
-are read. Shapes are fixed in a program, so there the other rows are zero, and loops run over chunks
-of rows as far as the last chunk that is in use.
+are read. Shapes are fixed in a program, so there the other rows must be finite, and loops run over
+chunks of rows as far as the last chunk that is in use.
 """
 
 import functools
@@ -74,7 +74,7 @@ def _projected(split: _Split, basis: NDArray, filled: Integer) -> _Split:
     def on_chunk(chunk: Integer, split: _Split) -> _Split:
         first = chunk * CHUNK
         rows = slice_of(basis, first, CHUNK, axis=-2)
-        overlaps = _inner(rows, split.remainder[..., None, :])
+        overlaps = _inner(rows, split.remainder[..., None, :]) * (first + np.arange(CHUNK) < filled)
         total = slice_of(split.coordinates, first, CHUNK, axis=-1) + overlaps
         projection = sum(overlaps[..., i, None] * rows[..., i, :] for i in range(CHUNK))
         coordinates = lax.dynamic_update_slice_in_dim(split.coordinates, total, first, -1)

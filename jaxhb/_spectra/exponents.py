@@ -47,6 +47,7 @@ class SpectrumRequest(NamedTuple):
     need: Integer  # how many exponents of each mode should converge, beside all the unstable ones
     first_checks: NDArray  # for each subspace, the Krylov dimension to test first; 0 skips it
     with_vectors: bool = False  # whether to return the eigenvectors
+    last_cell_suffices: bool = False  # whether the eigenvectors may lack all their earlier cells
     differentiable: bool = False  # whether the exponents must carry their derivatives
     margin: Scalar = 0.0  # one multiplier at least this far inside the unit circle must converge
 

@@ -33,13 +33,14 @@ _EXACT = 1e-12  # an orbit this accurate gains nothing from more harmonics
 _SATURATING_ROWS = 512
 
 
-def _request(path: Path, solution: Approximation, first_checks: np.ndarray) -> SpectrumRequest:
-    """Ask for each mode's leading exponent, with first tests at these Krylov dimensions."""
+def _request(path: Path, solution: Approximation) -> SpectrumRequest:
+    """Ask for each mode's leading exponent."""
     return SpectrumRequest(
         tol=before_polish(path.system, solution, path.tol),
         need=np.int64(1),
-        first_checks=first_checks,
+        first_checks=sizing.first_check(path.system, _EXPONENTS),
         with_vectors=solution.point.is_steady,  # the polish of roots starts from them
+        last_cell_suffices=True,
     )
 
 
@@ -51,7 +52,7 @@ def measure(path: Path, solution: Approximation, sizes: Sizes) -> tuple[Row, Exp
     """
     alone = solution.evenly(sizing.basis_on(sizes.mesh))
     setting = path.setting(solution.point)
-    request = _request(path, solution, sizing.first_check_in_batch(path.system))
+    request = _request(path, solution)
     exponents = solve_exponents(path.system, alone, sizes, request, setting)
     exponents = as_roots(path.system, Refined(exponents, alone, sizes), path.tol, setting)
     return row_of(alone, exponents), exponents._replace(vectors=None)
@@ -158,7 +159,7 @@ def _assess_alone(path: Path, solution: Waypoint, sizes: Sizes) -> Row | RESULTS
         if not sizing.fits(system, sizes):
             return RESULTS.spectrum_unresolved
         even = solution.evenly(resolution.even_basis(solution.point))
-        request = _request(path, solution, sizing.first_check(system, need=1))
+        request = _request(path, solution)
         spectrum = refined(system, even, sizes, request)
         exponents = as_roots(system, spectrum, path.tol)
     if exponents.code:

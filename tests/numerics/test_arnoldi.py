@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxhb._numerics import arnoldi
-from jaxhb._numerics.arnoldi import Progress, combine, start_vectors
+from jaxhb._numerics.arnoldi import Factorisation, Progress, combine, start_vectors
 from jaxhb._numerics.host_batch import Batch
 from jaxhb._numerics.lu import LU
 
@@ -57,12 +57,13 @@ def test_the_host_and_a_program_take_the_same_steps_to_the_same_eigenpairs():
     staged = jax.jit(in_a_program)(QUICK_AND_SLOW, first_tests)
     quick = go_on(QUICK_AND_SLOW, begin(QUICK_AND_SLOW, first_tests, 1, np))
     assert quick.is_pending.tolist() == [False, True]
+    assert_leading_pairs(QUICK_AND_SLOW[0], quick, 0)
     slow = go_on(QUICK_AND_SLOW[1:], quick.only(np.array([1])))
+    assert_leading_pairs(QUICK_AND_SLOW[1], slow, 0)
 
     assert staged.steps.tolist() == [quick.steps[0], slow.steps[0]]
-    for operator, on_host in enumerate([quick, slow]):
-        assert_leading_pairs(QUICK_AND_SLOW[operator], staged, operator)
-        assert_leading_pairs(QUICK_AND_SLOW[operator], on_host, 0)
+    for operator, matrix in enumerate(QUICK_AND_SLOW):
+        assert_leading_pairs(matrix, staged, operator)
 
 
 def test_an_operator_does_not_finish_before_its_first_test():
@@ -79,8 +80,29 @@ def test_operators_that_go_together_stop_together():
 
 def test_a_block_finds_both_copies_of_an_eigenvalue():
     matrices = with_eigenvalues(np.r_[1, 0.3 ** np.arange(SIZE - 1)])[None]
-    progress = go_on(matrices, begin(matrices, np.array([6]), 2, np))
-    assert_leading_pairs(matrices[0], progress, 0)
+    first_tests = np.array([6])
+    assert_leading_pairs(matrices[0], go_on(matrices, begin(matrices, first_tests, 2, np)), 0)
+    staged = jax.jit(in_a_program, static_argnums=2)(matrices, first_tests, 2)
+    assert_leading_pairs(matrices[0], staged, 0)
+
+
+def test_power_steps_do_the_work_of_arnoldi_steps():
+    matrix = QUICK_AND_SLOW[0]
+    start = start_vectors(1, SIZE, 0, np)[None]
+
+    def residual(power_steps, steps):
+        factorisation = Factorisation.starting_from(start, CAPACITY, power_steps)
+        factorisation = factorisation.extended(lambda blocks: blocks @ matrix.T, steps)
+        return factorisation.ritz(steps).residuals[0, 0]
+
+    assert residual(3, 4) < 1e-3 * residual(0, 4)
+
+
+@pytest.mark.parametrize("second", [1e-3, 1e-6])
+def test_power_steps_lose_no_small_eigenvalue(second):
+    matrices = with_eigenvalues(np.r_[1, second * 0.3 ** np.arange(SIZE - 1)])[None]
+    progress = go_on(matrices, begin(matrices, np.array([8]), 1, np))
+    assert_allclose(progress.ritz.values[0, :2], [1, second], rtol=1e-6)
 
 
 def test_an_operator_that_is_not_finite_fails_alone():

@@ -8,6 +8,7 @@ node. R is a stencil entry times B, or the scheme's inflow from the previous cel
 is the factor of the read's term in an invariant subspace.
 
 Each point of a batch has two *equations*: the main one, and then its less accurate check.
+At a steady state all the cells are alike, and each axis of cells has one entry that serves for all.
 """
 
 import functools
@@ -166,16 +167,19 @@ class CellEquations:
         self.point_count = count_of(pair, scale) or 1
         self.schemes = [make_scheme(POINTS - drop, harmonics, mesh.cells) for drop in range(2)]
         all_terms = np.arange(len(pair[0].graph))
+        distinct = slice(None if harmonics else 1)  # the cells that differ
         instants = []
         stencils = []
         for degree_drop, (equation, scheme) in enumerate(zip(pair, self.schemes, strict=True)):
             scaled = equation.scaled(scale, equation.time_unit / mesh.cells)
-            instants.append(unfolded.by_node(on_cells(scaled.instant, scheme, mesh)))
-            stencils.append(stencils_of(scaled, scheme, degree_drop, mesh, all_terms))
+            instants.append(unfolded.by_node(on_cells(scaled.instant, scheme, mesh))[distinct])
+            of_equation = stencils_of(scaled, scheme, degree_drop, mesh, all_terms)
+            stencils.append([stencil.in_cells(distinct) for stencil in of_equation])
         self.instant = _by_equation(instants, self.point_count)
-        self.shape: tuple[int, ...] = self.instant.shape[1:4]
+        cells = mesh.cells // self.graph.symmetry.phases
+        self.shape: tuple[int, ...] = (cells, *self.instant.shape[2:4])
 
-        lists = [_inflow_reads(self.schemes, self.point_count, self.shape)]
+        lists = [_inflow_reads(self.schemes, self.point_count, self.instant.shape[1:4])]
         for stencil_pair in zip(*stencils, strict=True):
             lists.append(_stencil_reads(stencil_pair, self.graph, self.point_count))
         self.reads = reads = Reads.joined(lists)

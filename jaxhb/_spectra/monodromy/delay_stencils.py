@@ -47,6 +47,12 @@ class Stencil(NamedTuple):
     # C in every cell of the whole period, if the terms average the past of C(t) y and not of y.
     inner: Float[NDArray, "period terms dim dim POINTS"] | None
 
+    def in_cells(self, cells: slice) -> "Stencil":
+        """Keep the rows of these cells."""
+        return self._replace(
+            ages=self.ages[cells], matrices=self.matrices[cells], jacobians=self.jacobians[cells]
+        )
+
     def inner_at(self, sources: NDArray, phases: int, cell: NDArray) -> NDArray:
         """Look up C for each term's source, at cells given in the shape (..., terms, entries).
 

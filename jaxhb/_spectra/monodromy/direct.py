@@ -118,7 +118,7 @@ def evolve(
     """
     equations = CellEquations([equation, equation], scale, mesh)
     layout = StateLayout(equation, equations, mesh)
-    recurrence = Recurrence(equations, layout, np.array([[subspace]]))
+    recurrence = Recurrence(equations, layout, np.array([[subspace]]), mesh.history)
     kept = state[layout.kept.repeat(POINTS)]
     # The recurrence may hold only real numbers.
     return recurrence.following_cells(kept.real) + 1j * recurrence.following_cells(kept.imag)
@@ -141,7 +141,10 @@ def iterate(
     room_of_point = 2 * work.blocks * math.ceil(wanted_count / _BASES_PER_OPERATOR)
     points_at_once = max(int(_BATCH_BLOCKS / room_of_point), 1)
     iterate_points = functools.partial(
-        _iterate_points, sizes=sizes, with_vectors=request.with_vectors
+        _iterate_points,
+        sizes=sizes,
+        with_vectors=request.with_vectors,
+        vector_cells=1 if request.last_cell_suffices else sizes.mesh.history,
     )
     arguments = pair, scale, criterion, request.first_checks
     return in_parts(iterate_points, arguments, points_at_once, side_by_side)
@@ -159,6 +162,7 @@ def _iterate_points(
     first_checks: NDArray,
     sizes: Sizes,
     with_vectors: bool,
+    vector_cells: int,
 ) -> Iterations:
     """Run Arnoldi's method on some points, taking as many subspaces at once as the cache holds."""
     equations = CellEquations(pair, scale, sizes.mesh)
@@ -170,7 +174,7 @@ def _iterate_points(
     wanted = np.argwhere(checks_by_point)[:, 1].reshape(point_count, -1)  # the subspaces of each
 
     def iterate_group(subspaces: np.ndarray) -> Iterations:
-        operators = Recurrence(equations, layout, subspaces)
+        operators = Recurrence(equations, layout, subspaces, vector_cells)
         checks = checks_by_point[points, subspaces].repeat(operators.together)
         of_each = jax.tree.map(functools.partial(_by_operator, operators.points), criterion)
         return iterate_operators(operators, of_each, sizes, checks, with_vectors=with_vectors)

@@ -164,7 +164,7 @@ class GradedSolver:
     past_axis: bool
     critical: float = 0.05
     capacity: int = 400
-    first_check: int = 12
+    first_check: int = 9
     truncation: float = 3.0
     most_truncation: float = 1e-4
     rough_orbit: float = 0.3

@@ -106,6 +106,14 @@ def _padded(array: NDArray, length: int) -> NDArray:
     return xp.concatenate([array, xp.zeros((len(array), length - array.shape[1]))], axis=1)
 
 
+def _moving_fewest(is_kept: np.ndarray) -> np.ndarray:
+    """List the marked indices so that most stay in their places, and the last fill the gaps."""
+    count = np.count_nonzero(is_kept)
+    indices = np.arange(count)
+    indices[~is_kept[:count]] = count + np.flatnonzero(is_kept[count:])
+    return indices
+
+
 class _Run(NamedTuple):
     """A run of Arnoldi's method works on some operators of a stack, given by their indices."""
 
@@ -207,7 +215,7 @@ def iterate_operators(
     order = []
     while backend(start) is np and progress.is_pending.any():
         finished = np.flatnonzero(~progress.is_pending)
-        pending = np.flatnonzero(progress.is_pending)
+        pending = _moving_fewest(np.asarray(progress.is_pending))
         order.append(run.indices[finished])
         results.append(run.results(progress, finished, with_vectors=with_vectors))
         run = run.only(pending)

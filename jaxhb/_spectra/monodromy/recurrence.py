@@ -50,11 +50,11 @@ class _Groups(NamedTuple):
             matrices = equations.slot_matrices(characters)
         is_shared = equations.shares_inverses(characters)
         inverses = equations.inverses(matrices[:, :1] if is_shared else matrices)
-        equation_count, copies = matrices.shape[:2]
 
         if nodes > 1:
             matrices = matrices.take(slots, axis=3)
-        matrices = matrices.reshape(equation_count, copies, cells, nodes, -1, dim * POINTS)
+        matrices = matrices.reshape(*matrices.shape[:3], nodes, -1, dim * POINTS)
+        copies = matrices.shape[1]
         separate_inverses = None
         if equations.joins_nodes:  # the product with the inverse would be dense
             separate_inverses = inverses[:, :, :, 0].repeat(copies // inverses.shape[1], axis=1)
@@ -65,7 +65,7 @@ class _Groups(NamedTuple):
         ages = equations.ages[..., slots]
         cells_read = history + np.arange(cells)[:, None, None] - ages
         places = cells_read * nodes * dim + equations.sources[slots]
-        places[(ages == 0) | is_padding] = _NOTHING
+        places = np.where((ages == 0) | is_padding, _NOTHING, places)
         return cls(
             places=places.repeat(copies, axis=0),
             matrices=_merged(matrices).astype(characters.dtype, copy=False),
@@ -78,11 +78,21 @@ class _Groups(NamedTuple):
         """Each group has so many rows."""
         return 1 if self.characters is None else self.characters.shape[2]
 
-    def only(self, groups: np.ndarray) -> "_Groups":
-        """Select some of the groups, by their sorted indices."""
-        if len(groups) == len(self.places):
-            return self
-        return taken(self, groups)
+    def only(self, rows: np.ndarray) -> tuple["_Groups", np.ndarray]:
+        """Keep as few groups and rows as hold the given rows, and return their new indices too."""
+        group_of, row_within = np.divmod(rows, self.rows)
+        groups, group_of = np.unique(group_of, return_inverse=True)
+        kept = self if len(groups) == len(self.places) else taken(self, groups)
+        if kept.characters is None:
+            return kept, group_of
+        is_kept = np.zeros((len(groups), self.rows), bool)
+        is_kept[group_of, row_within] = True
+        new_rows = is_kept.cumsum(axis=1) - 1
+        width = new_rows.max() + 1
+        old_rows = np.argsort(~is_kept, axis=1, stable=True)[:, :width]
+        characters = np.take_along_axis(kept.characters, old_rows[:, None, :, None], axis=2)
+        indices = group_of * width + new_rows[group_of, row_within]
+        return kept._replace(characters=characters), indices
 
 
 def _merged(array: np.ndarray) -> np.ndarray:
@@ -96,6 +106,12 @@ def _slots_by_node(targets: np.ndarray, nodes: int) -> tuple[np.ndarray, np.ndar
     counts = is_target.sum(axis=1)
     slots = np.argsort(~is_target, axis=1, stable=True)[:, : counts.max()]
     return slots, np.arange(counts.max()) >= counts[:, None]
+
+
+def _for_each_cell(array: np.ndarray | None, cells: int) -> list:
+    """List an array's entries along its second axis, of which a single one serves all cells."""
+    entries = [None] if array is None else list(array.swapaxes(0, 1))
+    return entries * (cells // len(entries))
 
 
 class _Trajectories:
@@ -126,9 +142,9 @@ class _Trajectories:
         self._cells = list(
             zip(
                 np.ascontiguousarray(indices),
-                groups.matrices.swapaxes(0, 1),
+                _for_each_cell(groups.matrices, cells),
                 by_cell.transpose(2, 0, 3, 1, 4),
-                [None] * cells if groups.inverses is None else groups.inverses.swapaxes(0, 1),
+                _for_each_cell(groups.inverses, cells),
                 strict=True,
             )
         )
@@ -152,7 +168,8 @@ class Recurrence:
     """A recurrence is a stack of operators, as `iteration.Operators` describes it.
 
     `subspaces` has a row for each point, with the subspaces in which that point is wanted. Each
-    subspace has its main operator and then its check.
+    subspace has its main operator and then its check. The `histories` hold only their last
+    `vector_cells` cells.
 
     Attributes:
         points: For each operator, its point of the batch.
@@ -161,8 +178,13 @@ class Recurrence:
     together = 2
 
     def __init__(
-        self, equations: CellEquations, layout: StateLayout, subspaces: np.ndarray
+        self,
+        equations: CellEquations,
+        layout: StateLayout,
+        subspaces: np.ndarray,
+        vector_cells: int,
     ) -> None:
+        self._vector_cells = vector_cells
         self.graph = equations.graph
         self._schemes = equations.schemes
         self.shape = equations.shape
@@ -188,12 +210,10 @@ class Recurrence:
 
     def selected(self, operators: np.ndarray) -> Stack:
         """Return the function that applies these operators, raised to the `operator_power`."""
-        rows = self._groups.rows
-        group_of, row_within = np.divmod(self._row_of_operator[operators], rows)
-        groups, group_of = np.unique(group_of, return_inverse=True)
-        trajectories = _Trajectories(self._groups.only(groups), len(self._layout.kept))
+        groups, rows = self._groups.only(self._row_of_operator[operators])
+        trajectories = _Trajectories(groups, len(self._layout.kept))
         _, length, _ = trajectories.values.shape
-        starts = length * (group_of * rows + row_within)[:, None]
+        starts = length * rows[:, None]
         next_state_indices = starts + self._next_state_places
         values = trajectories.values.reshape(-1, POINTS)
         # NumPy moves one item of a whole cell far faster than it moves a row of numbers.
@@ -232,8 +252,7 @@ class Recurrence:
         return _merged(states).astype(self._groups.matrices.dtype, copy=False)
 
     def histories(self, states: NDArray) -> NDArray:
-        scaling = self._layout.scaling[self.points, None, None]
-        return self._layout.padded(np.asarray(states) / scaling)
+        return self._layout.last_cells(np.asarray(states), self.points, self._vector_cells)
 
     def following_cells(self, state: np.ndarray) -> np.ndarray:
         """Return y in the subperiod after an unscaled state of the first operator.
@@ -241,7 +260,8 @@ class Recurrence:
         The shape is (cells, nodes, dim, POINTS).
         """
         history = len(self._layout.kept)
-        trajectories = _Trajectories(self._groups.only(np.zeros(1, int)), history)
+        first, _ = self._groups.only(np.zeros(1, int))
+        trajectories = _Trajectories(first, history)
         trajectory = trajectories.values[0]
         trajectory[self._state_places] = state.reshape(-1, POINTS)
         trajectories.advance()

@@ -92,12 +92,11 @@ class Refiner(NamedTuple):
                 return best
             sizes = latest.sizes
             steps = latest.exponents.steps
-            more_steps = (steps + steps // 4 + 4) * (steps > 0)  # a skipped subspace stays at 0
-            request = request._replace(first_checks=more_steps)
             if not tried_more_steps:
                 # A small residual leaves a large error in an ill-conditioned eigenvalue. More
                 # Krylov steps cure that, and compile nothing, so a failure gets this try for free.
                 tried_more_steps = True
+                steps = (steps + steps // 4 + 4) * (steps > 0)  # a skipped subspace stays at 0
                 stalls = -1 if shortfall.failed else 0
             else:
                 harmless = request.tol / (self.amplification if tried_cells_alone else 1)
@@ -110,7 +109,7 @@ class Refiner(NamedTuple):
                     sizes = sizing.for_basis(system, sizes, solution.point.basis)
                 if not sizing.fits(system, sizes):
                     return best
-            latest = with_room(system, solution, sizes, request)
+            latest = with_room(system, solution, sizes, request._replace(first_checks=steps))
             new = _Shortfall.of(latest.exponents, need)
             has_helped = new._replace(worst_error=self.progress * new.worst_error) < shortfall
             stalls = 0 if has_helped else stalls + 1

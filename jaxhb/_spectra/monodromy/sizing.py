@@ -20,6 +20,7 @@ from ..._discretisation import components
 from ..._discretisation.basis import FEWEST_HARMONICS, Basis, Fourier
 from ..._model.system import DelaySystem
 from ..._newton.hints import SizeHints
+from ..._numerics.arnoldi import POWER_STEPS
 from ..._numerics.gram_schmidt import CHUNK
 from ..._reporting.status import RESULTS
 from ..._runtime.machine import check_memory, memory_limit
@@ -260,18 +261,8 @@ def first_check(system: DelaySystem, need: int) -> np.ndarray:
 
     `need` is the number of exponents of each mode that must converge.
     """
-    steps = 6 + (system.symmetry.phases + 1) * (1 + need)
+    steps = 6 - POWER_STEPS + (system.symmetry.phases + 1) * (1 + need)
     steps += min(system.unreduced().graph.nodes - 1, 48)
     if system.layout.slopes:
         steps += _NEUTRAL_STEPS
     return np.full(len(system.symmetry.subspaces), steps)
-
-
-def first_check_in_batch(system: DelaySystem) -> np.ndarray:
-    """Put off each subspace's first test until it is likely to pass, for its leading exponent.
-
-    In a batch, a test costs several Krylov steps. The first subspace is the slowest, since its
-    leading exponent comes after the trivial one, and is often far smaller.
-    """
-    is_first = system.symmetry.subspaces == 0
-    return np.where(is_first, first_check(system, need=4), first_check(system, need=2)) + 1

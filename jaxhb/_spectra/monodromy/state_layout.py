@@ -46,7 +46,7 @@ def _history_read(equations: CellEquations, mesh: Mesh) -> np.ndarray:
     # The eigenvalue of one subperiod is read from two subperiods of its eigenvector.
     always_read = 2 * cells if operator_power(equations.graph) > 1 else 1
     oldest_of_component = np.full((point_count, dim), always_read)
-    oldest_of_slot = equations.ages.reshape(point_count, 2 * cells, -1).max(axis=1)
+    oldest_of_slot = equations.ages.max(axis=1).reshape(point_count, 2, -1).max(axis=1)
     points = np.arange(point_count)[:, None]
     np.maximum.at(oldest_of_component, (points, equations.sources % dim), oldest_of_slot)
     ages = np.arange(mesh.history, 0, -1)[:, None, None]
@@ -96,8 +96,13 @@ class StateLayout:
         scaling = np.broadcast_to(_history_scaling(main, equations, mesh), is_read.shape)
         self.scaling = scaling[:, self.kept].repeat(POINTS, axis=1)
 
-    def padded(self, states: np.ndarray) -> np.ndarray:
-        """Pad states with zeros for the part of the history that is not kept."""
-        whole = np.zeros((*states.shape[:-1], self.kept.size * POINTS), states.dtype)
-        whole[..., self.kept.repeat(POINTS)] = states
-        return whole
+    def last_cells(self, states: np.ndarray, points: np.ndarray, cells: int) -> np.ndarray:
+        """Turn states into the last so many cells of their histories, with zeros where not kept.
+
+        The states have the shape (operators, phases, count, size). Each operator is of one point.
+        """
+        is_kept = self.kept[-cells:].repeat(POINTS)
+        tail = slice(-np.count_nonzero(is_kept), None)
+        histories = np.zeros((*states.shape[:-1], len(is_kept)), states.dtype)
+        histories[..., is_kept] = states[..., tail] / self.scaling[points, None, None, tail]
+        return histories

@@ -25,7 +25,7 @@ from ..._numerics.arrays import (
     is_transformed,
     map_rows,
     to_host,
-    while_loop,
+    uneven_loop,
 )
 from ..._numerics.compile import compiled
 from ..._numerics.dense import solve
@@ -69,6 +69,14 @@ class _Estimate(NamedTuple):
     last_cell: NDArray  # the values of its eigenvector in the last cell of the history
 
 
+class _Given(NamedTuple):
+    """What is given stays the same in all the steps of Newton's method for one root."""
+
+    equation: Variational
+    mode: Integer
+    rounding: NDArray  # a step of this length is rounding error
+
+
 class _Iterate(NamedTuple):
     """An iterate is a root and its vector after some steps of Newton's method."""
 
@@ -103,11 +111,11 @@ def as_roots(
     whole_equation = improved_equation(system, solution, 1, setting)
     equation = feedback_only(whole_equation, system.unreduced().graph)
     # Only the last cell of each vector is needed, and then one program serves every mesh.
-    cell_size = exponents.vectors.shape[-1] // sizes.mesh.history
+    nodes, dim = equation.instant.shape[:2]
+    cell_size = nodes * dim * cells.POINTS
     trimmed = exponents._replace(vectors=exponents.vectors[..., -cell_size:])
     allowed = absolute_tolerance(tol, solution)
     arguments = (equation, solution, float(sizes.mesh.cells), trimmed, allowed)
-    nodes, dim = equation.instant.shape[:2]
     numbers = exponents.raw.size * (len(equation.graph) + nodes**2) * dim**2
     if numbers > _MOST_ON_HOST or equation.past.filters or is_transformed(arguments):
         roots = to_host(_polish_all_compiled(*arguments))
@@ -147,12 +155,13 @@ def _polish_one(steady: _SteadyState, estimate: _Estimate) -> tuple[NDArray, NDA
         return start, error
     rounding = _ROUNDING * (xp.abs(start) + steady.rate + 1 / period)
 
-    def is_unfinished(iterate: _Iterate) -> NDArray:
-        return (iterate.step_length > rounding) & (iterate.steps < _MOST_STEPS)
+    # These two take what they read as an argument, since a batch drops its roots as they finish.
+    def is_unfinished(given: _Given, iterate: _Iterate) -> NDArray:
+        return (iterate.step_length > given.rounding) & (iterate.steps < _MOST_STEPS)
 
-    def newton_step(iterate: _Iterate) -> _Iterate:
+    def newton_step(given: _Given, iterate: _Iterate) -> _Iterate:
         vector = iterate.vector
-        delta = Characteristic(steady.equation, estimate.mode, iterate.root)
+        delta = Characteristic(given.equation, given.mode, iterate.root)
         slope = vector - delta.response(delta.read(vector, power=1))  # Delta'(lambda) v
         image = solve(delta.matrix(), slope.ravel()).reshape(vector.shape)
         is_exact = ~xp.isfinite(image).all()  # the matrix is singular
@@ -171,7 +180,8 @@ def _polish_one(steady: _SteadyState, estimate: _Estimate) -> tuple[NDArray, NDA
         step_length=xp.where(is_in_basin, error + 2 * rounding, 0),  # zero skips the iteration
         steps=0,
     )
-    last = while_loop(is_unfinished, newton_step, first)
+    given = _Given(steady.equation, estimate.mode, rounding)
+    last = uneven_loop(is_unfinished, newton_step, given, first)
     polished_error = 4 * last.step_length + rounding
     # The matrix is exact, so within the accuracy that was asked it overrules the estimate.
     furthest = 2 * error + polished_error + _NEAR_ENOUGH / period
