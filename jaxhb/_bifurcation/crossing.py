@@ -12,6 +12,7 @@ Where the multiplier is 1 or -1, M is made real, so that it is singular on one c
 Source: Govaerts, Numerical Methods for Bifurcations of Dynamical Equilibria (2000).
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -204,8 +205,9 @@ class CriticalMatrix:
         """Flatten some samples to entries, with zeros in the border."""
         return self.pack(Vector(samples, np.zeros(self.crossing.deflated)))
 
+    @functools.cached_property
     def dense(self) -> NDArray:
-        """Return M as an array."""
+        """The dense form of M is an array."""
         matrix = self.crossing.time * self.delta.matrix()
         if self.crossing.half_turns:
             carrier = np.resize(self.carrier, len(matrix))
@@ -220,7 +222,7 @@ class CriticalMatrix:
         return self.xp.block([[matrix, beside], [self.xp.stack(rows)]])
 
     def __call__(self, entries: NDArray) -> NDArray:
-        """Return `dense() @ entries`, in a form that costs far less to differentiate."""
+        """Return `dense @ entries`, in a form that costs far less to differentiate."""
         samples, border = self.unpack(entries)
         image = self.crossing.time * self.delta(samples)
         if not self.crossing.deflated:
@@ -235,7 +237,7 @@ class CriticalMatrix:
 
     def null_vectors(self) -> tuple[NDArray, NDArray]:
         """Return the right and left singular vectors of the least singular value, as entries."""
-        factors = LU.of(self.dense()).with_least_pivot(_TINY_PIVOT)
+        factors = LU.of(self.dense).with_least_pivot(_TINY_PIVOT)
         size = factors.size
         right = left = 1.1 + np.sin(np.arange(size) ** 2.0)  # any start with no pattern will do
         for _ in range(_INVERSE_ITERATIONS):
@@ -247,7 +249,7 @@ class CriticalMatrix:
 
     def bordered(self, right: NDArray, left: NDArray) -> LU:
         """Factorise [[M, left], [right*, 0]], which is regular where M is singular."""
-        rows = [[self.dense(), left[:, None]], [right.conj()[None], np.zeros((1, 1))]]
+        rows = [[self.dense, left[:, None]], [right.conj()[None], np.zeros((1, 1))]]
         return LU.of(self.xp.block(rows))
 
     def _unit_directions(self) -> list[NDArray]:

@@ -98,7 +98,7 @@ class SingularityConstraint:
         """Return the values of the equations."""
         matrix = CriticalMatrix.of(self.crossing, family.system, point, family.setting(point))
         _, right, left = self._solve_bordered(matrix)
-        return _real_equations(-left @ matrix(right), self.size)
+        return _real_equations(-left @ (matrix.dense @ right), self.size)
 
     def with_rows(
         self, family: Family, point: Point, equation: Variational
@@ -109,7 +109,7 @@ class SingularityConstraint:
         matrix = CriticalMatrix(self.crossing, equation, point)
         _, right, left = self._solve_bordered(matrix)
         rows = to_host(_rows(self.crossing, family.alone(), point, right, left))
-        return _real_equations(-left @ matrix(right), self.size), rows
+        return _real_equations(-left @ (matrix.dense @ right), self.size), rows
 
     def __call__(self, system: DelaySystem, point: Point) -> NDArray:
         """Return the values of the equations, in a form that JAX can differentiate."""

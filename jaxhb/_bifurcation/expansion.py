@@ -130,7 +130,7 @@ class Expansion:
         if singular:
             entries = matrix.bordered(self.right, self.left).solve(self.xp.append(side, 0))[:-1]
         else:
-            factors = LU.of(matrix.dense())
+            factors = LU.of(matrix.dense)
             entries = factors.solve(side)
             self.orientation = factors.sign
         samples, border = matrix.unpack(entries)

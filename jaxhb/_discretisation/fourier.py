@@ -145,8 +145,12 @@ def evaluate(samples: NDArray, phase: Scalar) -> NDArray:
 
 
 def oversampled(samples: NDArray) -> NDArray:
-    """Tabulate the series on a grid so fine that local polynomials interpolate it to rounding."""
-    return resample(samples, _OVERSAMPLING * samples.shape[-1])
+    """Tabulate the series on a grid so fine that local polynomials interpolate it to rounding.
+
+    The first columns are repeated at the end, so that no stencil has to wrap round.
+    """
+    table = resample(samples, _OVERSAMPLING * samples.shape[-1])
+    return backend(table).take(table, np.arange(table.shape[-1] + _STENCIL), axis=-1, mode="wrap")
 
 
 @functools.cache
@@ -160,21 +164,22 @@ def _lagrange_series() -> np.ndarray:
     return np.array(polynomials)
 
 
-def _stencils(count: int, phases: NDArray) -> tuple[NDArray, NDArray]:
-    """Return the indices and the weights that interpolate a grid of `count` points at each phase.
+def _stencils(table: NDArray, phases: NDArray) -> tuple[NDArray, NDArray]:
+    """Return where the stencil of each phase starts in an `oversampled` table, and its weights.
 
-    Both have the shape (*phases.shape, _STENCIL).
+    The weights have the shape (_STENCIL, *phases.shape).
     """
     xp = backend(phases)
+    count = table.shape[-1] - _STENCIL
     # Phases often lie on the grid, where XLA may round each use of one to a different side.
     cells = xp.floor(phases * count + _OFF_GRID)
-    from_middle = phases * count - cells - 0.5
+    from_middle = (phases * count - cells - 0.5).ravel()
     powers = [xp.ones_like(from_middle)]  # the highest comes first
     for _ in range(_STENCIL - 1):
         powers.insert(0, powers[0] * from_middle)
-    weights = xp.stack(powers, axis=-1) @ _lagrange_series().T
-    indices = cells.astype(int)[..., None] + np.arange(_STENCIL) + 1 - _STENCIL // 2
-    return indices % count, weights
+    weights = _lagrange_series() @ xp.stack(powers)
+    starts = (cells.astype(int) + 1 - _STENCIL // 2) % count
+    return starts, weights.reshape(_STENCIL, *phases.shape)
 
 
 def interpolate(samples: NDArray, phases: NDArray) -> NDArray:
@@ -183,8 +188,9 @@ def interpolate(samples: NDArray, phases: NDArray) -> NDArray:
     The values are those of `evaluate` to rounding, and cost less if the phases are many.
     """
     table = backend(samples, phases).asarray(oversampled(samples))
-    indices, weights = _stencils(table.shape[-1], phases)
-    return (table[..., indices] * weights).sum(axis=-1)
+    starts, weights = _stencils(table, phases)
+    offsets = np.arange(_STENCIL).reshape(-1, *[1] * phases.ndim)
+    return (table[..., starts + offsets] * weights).sum(axis=-1 - phases.ndim)
 
 
 def interpolate_rows(samples: NDArray, phases: NDArray) -> NDArray:
@@ -195,13 +201,13 @@ def interpolate_rows(samples: NDArray, phases: NDArray) -> NDArray:
 def look_up_rows(table: NDArray, phases: NDArray) -> NDArray:
     """Do what `interpolate_rows` does, for samples that are already `oversampled`."""
     xp = backend(table, phases)
-    indices, weights = _stencils(table.shape[-1], phases)
-    rows, dim, count = table.shape
-    end_to_end = xp.asarray(table).swapaxes(1, 2).reshape(rows * count, dim)
-    places = count * np.arange(rows)[:, None, None] + indices
+    starts, weights = _stencils(table, phases)
+    rows, dim, length = table.shape
+    row_starts = length * np.arange(rows * dim).reshape(rows, dim, 1)
+    places = row_starts + starts[:, None] + np.arange(_STENCIL)[:, None, None, None]
     # JAX's `take` gives another shape if there is no row, as for a model with no delay.
-    neighbours = xp.take(end_to_end, places, axis=0, mode="clip").reshape(*places.shape, dim)
-    return xp.einsum("rskd,rsk->rds", neighbours, weights)
+    neighbours = xp.take(xp.asarray(table).ravel(), places, axis=0, mode="clip")
+    return xp.einsum("krds,krs->rds", neighbours.reshape(places.shape), weights)
 
 
 def cardinal_functions(count: int, phases: NDArray) -> NDArray:

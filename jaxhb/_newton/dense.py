@@ -1,13 +1,18 @@
 """The linear solver for a small problem: an LU factorisation of the whole bordered matrix."""
 
+import math
 from typing import NamedTuple
 
 from .._discretisation import assembly
 from .._discretisation.basis import Basis
 from .._discretisation.equations import Variational
 from .._numerics.arrays import Integer, NDArray, Scalar, backend
+from .._numerics.batching import in_parts
 from .._numerics.lu import LU, Inverse, factorised
+from .._numerics.threads import side_by_side
 from .jacobian import Jacobian
+
+_ENTRIES_AT_ONCE = 2**18  # of the matrices of a batch, so that their assembly stays in the cache
 
 
 class BorderedLU(NamedTuple):
@@ -22,8 +27,14 @@ class BorderedLU(NamedTuple):
     def of(
         cls, equation: Variational, basis: Basis, columns: NDArray, rows: NDArray
     ) -> "BorderedLU":
-        matrix = assembly.jacobian_matrix(equation, basis)
-        return cls(factorised(backend(matrix, columns, rows).block([[matrix, columns], [rows]]).T))
+        """Assemble and factorise the matrix. A batch goes a few points at a time, on two cores."""
+
+        def factorise(equation: Variational, columns: NDArray, rows: NDArray) -> LU | Inverse:
+            matrix = assembly.jacobian_matrix(equation, basis)
+            return factorised(backend(matrix, columns, rows).block([[matrix, columns], [rows]]).T)
+
+        points_at_once = math.ceil(_ENTRIES_AT_ONCE / rows.shape[1] ** 2)
+        return cls(in_parts(factorise, (equation, columns, rows), points_at_once, side_by_side))
 
     @property
     def sign(self) -> NDArray:

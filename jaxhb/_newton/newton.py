@@ -27,7 +27,7 @@ from .solution import Solution
 
 MAX_FACTORISATIONS = 30  # of the Jacobian in one solve, unless the caller allows fewer
 MOSTLY_PYTHON = 400  # up to so many unknowns, a solve is mostly Python, and threads only contend
-_BATCH_ENTRIES = 2**23  # the matrices of a batch on the host may have so many entries in all
+_BATCH_ENTRIES = 2**24  # the matrices of a batch on the host may have so many entries in all
 _USUAL_ITERATIONS = 5  # in each of the loops of a solve
 _ROUGH_TARGET = 1e-3  # `rough_newton` stops at a correction of this size, relative to the scale
 _ROUGH_FACTORISATIONS = 2  # the most that `rough_newton` makes

@@ -36,9 +36,10 @@ Tree = TypeVar("Tree")
 Shared = TypeVar("Shared")
 Row = TypeVar("Row")
 
-# A loop drops the finished points of a batch once there are this many. Copying the other points
-# costs more than carrying fewer along.
-_FEWEST_TO_DROP = 16
+# A loop drops the finished points of a batch once they are this share of it, and hold so many
+# numbers. Until then, copying the other points costs more than carrying them along.
+_SHARE_TO_DROP = 0.4
+_NUMBERS_TO_DROP = 2000
 # `backend` looks for these types first, which is quicker than `isinstance(..., jax.Array)`.
 _HOST_TYPES = frozenset({np.ndarray, np.float64, np.int64, np.bool_, float, type(None)})
 
@@ -249,13 +250,22 @@ def uneven_loop(
     if is_staged():
         return lax.while_loop(partial(condition, given), partial(body, given), state)
     while is_true_for_any(goes_on := condition(given, state)):
-        if isinstance(goes_on, Batch) and np.count_nonzero(~goes_on.rows) >= _FEWEST_TO_DROP:
+        if isinstance(goes_on, Batch) and _repays_dropping(~goes_on.rows, (given, state)):
             active = np.flatnonzero(goes_on.rows)
             active_given, active_state = batching.subset((given, state), active)
             final_state = uneven_loop(condition, body, active_given, active_state)
             return batching.with_subset(state, goes_on.rows, final_state)
         state = select(goes_on, body(given, state), state)
     return state
+
+
+def _repays_dropping(is_finished: np.ndarray, tree: object) -> bool:
+    """Tell whether a loop should go on without the finished points of a tree of batches."""
+    finished = np.count_nonzero(is_finished)
+    if finished < _SHARE_TO_DROP * len(is_finished):
+        return False
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(tree) if type(leaf) is Batch)
+    return bool(finished * numbers >= _NUMBERS_TO_DROP)
 
 
 def is_true_for_any(condition: Flag) -> bool:

@@ -19,8 +19,10 @@ from .host_batch import Batch, Operand, count_of, rows_of
 
 # Up to this size, a call to LAPACK from a program costs more than written-out elimination.
 _UNROLLED_LARGEST_SIZE = 6
-# So few sides are quicker one at a time, since for several LAPACK first copies the factors.
+# For several sides LAPACK first copies the factors. So a few are quicker one at a time, unless the
+# matrix is small.
 _FEW_SIDES = 4
+_SMALL_SIZE = 128
 
 # These are LAPACK's codes for a solve with the matrix itself, and with its conjugate transpose.
 _NO_TRANSPOSE = 0
@@ -95,7 +97,8 @@ class LU(NamedTuple):
         count = max(batch_size, 1)
         # LAPACK overwrites this copy of the sides with the solutions, as (points, columns, size).
         solutions = np.array(rows_of(columns, count).mT, dtype, order="C")
-        in_each_call = solutions if columns.shape[1] <= _FEW_SIDES else solutions.mT[:, None]
+        one_at_a_time = columns.shape[1] <= _FEW_SIDES and self.size > _SMALL_SIZE
+        in_each_call = solutions if one_at_a_time else solutions.mT[:, None]
         by_point = rows_of(self.by_columns, count).mT, rows_of(self.pivots, count), in_each_call
         for factors, pivots, calls in zip(*by_point, strict=True):
             for sides in calls:
