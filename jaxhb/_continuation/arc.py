@@ -5,7 +5,7 @@ holds a predictor and the condition for its corrector, and `take` solves it.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -245,9 +245,16 @@ def takes_batches(family: Family, like: Point) -> bool:
     return solves_batches_on_host(family, like.basis)
 
 
+def batch_key(family: Family, arc: Arc) -> Hashable:
+    """Return a key that arcs have in common only if their trials can be solved together."""
+    return arc.start.basis if takes_batches(family, arc.start) else id(arc)
+
+
 def take_together(family: Family, trials: Sequence[Trial]) -> list[Solution]:
-    """Solve the trials in batches. They must be alike, and of a kind that `takes_batches`."""
+    """Solve the trials in batches. Several must be alike, and of a kind that `takes_batches`."""
     origin = trials[0].origin
+    if len(trials) == 1:
+        return [take(family, trials[0], origin.basis)]
     solutions: list[Solution] = []
     for batch in even_parts(trials, largest_batch(origin)):
         with np.errstate(all="ignore"):

@@ -119,6 +119,11 @@ class ZeroSearch:
         except _Unsolved:
             return None
 
+    @property
+    def takes_batches(self) -> bool:
+        """A search for a crossing can have its trials solved in batches, if its system is small."""
+        return isinstance(self.test, RealPart) and takes_batches(self.family, self.arc.start)
+
     def is_regular(self, solution: Solution, place: float) -> bool:
         """Tell whether a solution lies on the arc, and is about as accurate as the arc's ends."""
         return self.arc.holds(solution, place) and bool(solution.error <= self.largest_error)
@@ -195,7 +200,9 @@ class ZeroSearch:
         does by its square root. The zero of a cubic through the points beside it may then be
         better.
         """
-        points = [self._point(location.place + offset) for offset in _BESIDE]
+        places = (location.place + _BESIDE).tolist()
+        _prepare([(self, place) for place in places])
+        points = [self._point(place) for place in places]
         test_values = [self.test.value(point) for point in points]
         cubic = np.polynomial.Polynomial.fit(_BESIDE, test_values, 3).convert()
         slope = cubic.deriv()(0.0)
@@ -224,35 +231,33 @@ def approach_together(searches: Sequence[ZeroSearch]) -> None:
 
     A trial that is not regular is left for its own search to repeat.
     """
-    active = [
-        search
-        for search in searches
-        if isinstance(search.test, RealPart) and takes_batches(search.family, search.arc.start)
-    ]
+    active = [search for search in searches if search.takes_batches]
     while len(active) > 1:
-        next_places = {search: search.next_place() for search in active}
-        places = {search: place for search, place in next_places.items() if place is not None}
-        solved = _regular_solutions(places)
-        wanted = [
-            Wanted(search.spectra, solution, cast(RealPart, search.test).subspace)
-            for search, solution in solved.items()
-        ]
-        for search, point in zip(solved, spectra_together(wanted), strict=True):
-            search.prepared[places[search]] = point
-            search.spectra.steps = point.exponents.steps
-        active = list(solved)
+        next_places = [(search, search.next_place()) for search in active]
+        active = _prepare([(search, place) for search, place in next_places if place is not None])
 
 
-def _regular_solutions(places: Mapping[ZeroSearch, float]) -> dict[ZeroSearch, Solution]:
-    """Solve each search at its place, in batches, and keep the solutions that are regular."""
-    regular = {}
-    for group in grouped(places, lambda search: search.arc.start.basis):
-        trials = [search.arc.trial(places[search]) for search in group]
-        solutions = take_together(group[0].family, trials)
-        for search, solution in zip(group, solutions, strict=True):
-            if search.is_regular(solution, places[search]):
-                regular[search] = solution
-    return regular
+def _prepare(trials: Sequence[tuple[ZeroSearch, float]]) -> list[ZeroSearch]:
+    """Prepare the point of each search at its place, in batches, and list the searches so served.
+
+    A search that takes no batches is passed over, and so is a solution that is not regular.
+    """
+    regular = []
+    batched = [(search, place) for search, place in trials if search.takes_batches]
+    for group in grouped(batched, lambda trial: trial[0].arc.start.basis):
+        family = group[0][0].family
+        solutions = take_together(family, [search.arc.trial(place) for search, place in group])
+        for (search, place), solution in zip(group, solutions, strict=True):
+            if search.is_regular(solution, place):
+                regular.append((search, place, solution))
+    wanted = [
+        Wanted(search.spectra, solution, cast(RealPart, search.test).subspace)
+        for search, _, solution in regular
+    ]
+    for (search, place, _), point in zip(regular, spectra_together(wanted), strict=True):
+        search.prepared[place] = point
+        search.spectra.steps = point.exponents.steps
+    return [search for search, _, _ in regular]
 
 
 def _approach_zero(

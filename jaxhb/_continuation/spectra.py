@@ -146,8 +146,13 @@ class Spectra:
         self.least_radians = max(radians, default=0)
 
     def __call__(self, solution: Solution, subspace: int | None = None) -> AnalysedPoint:
-        """Compute all that is wanted at one solution. A subclass may add to its spectrum."""
-        return self._spectrum(solution, subspace)
+        """Compute all that is wanted at one solution, or else its spectrum in one subspace."""
+        wanted = Wanted(self, solution, subspace)
+        return wanted.completed(wanted.alone())
+
+    def completed(self, point: AnalysedPoint) -> AnalysedPoint:
+        """Add to a point with its whole spectrum whatever else a subclass wants of it."""
+        return point
 
     def _spectrum(self, solution: Solution, subspace: int | None) -> AnalysedPoint:
         return self._point(solution, self._exponents(solution, subspace), subspace)
@@ -174,10 +179,10 @@ class Spectra:
             return solution.point.basis, self._sizes(solution)
         return id(solution)
 
-    def _attempts(self, wanted: Sequence["Wanted"]) -> list[AnalysedPoint | None]:
-        """Compute spectra in one batch, at fixed sizes. Give `None` for each that falls short."""
+    def _attempts(self, wanted: Sequence["Wanted"]) -> list["AnalysedPoint | Wanted"]:
+        """Compute spectra in one batch, at fixed sizes. Each that falls short is wanted still."""
         if len(wanted) < _FEWEST_IN_BATCH:
-            return [None] * len(wanted)
+            return list(wanted)
         system = self.family.system
         sizes = self._sizes(wanted[0].solution)
 
@@ -194,13 +199,15 @@ class Spectra:
         arguments = [(one.solution, one.spectra._first_checks(one.subspace)) for one in wanted]
         with np.errstate(all="ignore"):
             attempts = map_on_host(attempt, arguments)
-        points: list[AnalysedPoint | None] = []
+        points: list[AnalysedPoint | Wanted] = []
         for (spectra, solution, subspace), (raw, final) in zip(wanted, attempts, strict=True):
             is_critical = _is_critical(raw, solution)
             # If all the exponents of a mode are critical, it may have further ones that are too.
             lacks_some = np.isnan(raw.values[is_critical]).any() or is_critical.all(axis=1).any()
             if lacks_some or needs_refining(system, raw, sizes, need=1):
-                points.append(None)
+                # The copy shares the sizes, and its first test is where this attempt ended.
+                resuming = dataclasses.replace(spectra, steps=raw.steps)
+                points.append(Wanted(resuming, solution, subspace))
             else:
                 points.append(spectra._point(solution, final._replace(vectors=None), subspace))
         return points
@@ -285,6 +292,7 @@ class Spectra:
             need=np.int64(1),
             first_checks=first_checks,
             with_vectors=solution.point.is_steady,
+            last_cell_suffices=True,
             margin=self.margin,
         )
 
@@ -316,9 +324,13 @@ class Wanted(NamedTuple):
     def alone(self) -> AnalysedPoint:
         return self.spectra._spectrum(self.solution, self.subspace)
 
+    def completed(self, point: AnalysedPoint) -> AnalysedPoint:
+        """Add whatever goes with a whole spectrum, unless only one subspace is wanted."""
+        return self.spectra.completed(point) if self.subspace is None else point
+
 
 def spectra_together(wanted: Sequence[Wanted]) -> list[AnalysedPoint]:
-    """Compute the spectra of solutions from anywhere on a branch, in batches where that pays."""
+    """Analyse solutions from anywhere on a branch, in batches where that pays."""
 
     def batch_key(index: int) -> Hashable:
         spectra, solution, subspace = wanted[index]
@@ -327,7 +339,7 @@ def spectra_together(wanted: Sequence[Wanted]) -> list[AnalysedPoint]:
     points: dict[int, AnalysedPoint] = {}
     for group in grouped(range(len(wanted)), batch_key):
         points.update(zip(group, _in_batches([wanted[index] for index in group]), strict=True))
-    return [points[index] for index in range(len(wanted))]
+    return [one.completed(points[index]) for index, one in enumerate(wanted)]
 
 
 def _in_batches(wanted: Sequence[Wanted]) -> Iterator[AnalysedPoint]:
@@ -337,12 +349,12 @@ def _in_batches(wanted: Sequence[Wanted]) -> Iterator[AnalysedPoint]:
     likely to need, in a second batch. Any that still fall short go alone too.
     """
     points = wanted[0].spectra._attempts(wanted)
-    missing = [index for index, point in enumerate(points) if point is None]
+    missing = {index: one for index, one in enumerate(points) if isinstance(one, Wanted)}
     if len(missing) > _FEWEST_IN_BATCH:
         first, *others = missing
-        points[first] = wanted[first].alone()
-        second_attempts = wanted[first].spectra._attempts([wanted[index] for index in others])
+        points[first] = missing[first].alone()
+        second_attempts = missing[first].spectra._attempts([missing[index] for index in others])
         for index, point in zip(others, second_attempts, strict=True):
             points[index] = point
-    for one, point in zip(wanted, points, strict=True):
-        yield point or one.alone()
+    for point in points:
+        yield point.alone() if isinstance(point, Wanted) else point

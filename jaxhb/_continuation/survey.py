@@ -4,7 +4,7 @@ import abc
 import bisect
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,14 +13,15 @@ from .._discretisation.point import Point
 from .._model.equations import Model
 from .._newton.problem import Family
 from .._newton.solution import Solution
+from .._numerics.batching import grouped
 from .._reporting.status import RESULTS, Interrupted, Monitor
 from .._solutions.results import Equilibrium, Orbit, as_result
 from .._spectra.exponents import Exponents
 from . import zeros
-from .arc import Arc
+from .arc import Arc, batch_key, take_together
 from .ends import End, EndDetector
 from .follow import Follower
-from .spectra import AnalysedPoint, Spectra
+from .spectra import AnalysedPoint, Spectra, Wanted, spectra_together
 from .step_control import Bounds, StepLimits
 from .test_functions import TestFunction, Zero, flipped_intervals, test_functions
 
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 # One job of the executor takes so many spectra. The numbers are fixed, so that results do not
 # depend on the executor.
 _RUN = 6
-_BATCHED_RUN = 32  # where the spectra are computed as a batch
+_BATCHED_RUN = 128  # where the spectra are computed as a batch
 _HALVINGS = 7  # of a step that may hide zeros
 _SURE_HALVINGS = 25  # of a step that does hide zeros
 
@@ -79,6 +80,20 @@ class _Coverage:
         note = f"{point.parameters[-1]} = {point.last_parameter:.5g}"
         self.monitor.advance(percentage - self.percentage, note)
         self.percentage = percentage
+
+
+class _Step(NamedTuple):
+    """A step joins two neighbouring points of a piece."""
+
+    number: int  # the index of its first point
+    first: AnalysedPoint
+    last: AnalysedPoint
+    arc: Arc
+
+    @classmethod
+    def of(cls, metric: Metric, points: list[AnalysedPoint], number: int) -> "_Step":
+        first, last = points[number : number + 2]
+        return cls(number, first, last, Arc.local(metric, first.solution, last.solution))
 
 
 class Survey(abc.ABC, Generic[Result]):
@@ -252,25 +267,28 @@ class Survey(abc.ABC, Generic[Result]):
         for _ in range(rounds):
             intervals = intervals_of(points)
             self.monitor.begin("Narrow features", len(intervals), "steps")
-            firsts = [points[index] for index in intervals]
-            lasts = [points[index + 1] for index in intervals]
-            midpoints = list(self.executor.map(self._midpoint, firsts, lasts))
+            steps = [_Step.of(self.metric, points, index) for index in intervals]
+            batches = grouped(steps, lambda step: batch_key(self.family, step.arc))
+            midpoints: dict[int, AnalysedPoint] = {}
+            for of_batch in self.executor.map(self._midpoints, batches):
+                midpoints |= of_batch
             self.monitor.advance(len(intervals))
-            # Inserting from the far end leaves the earlier indices valid.
-            for index, midpoint in zip(reversed(intervals), reversed(midpoints), strict=True):
-                if midpoint:
-                    points.insert(index + 1, midpoint)
-            if not any(midpoints):
+            if not midpoints:
                 return
+            # Inserting from the far end leaves the earlier indices valid.
+            for index in sorted(midpoints, reverse=True):
+                points.insert(index + 1, midpoints[index])
 
-    def _midpoint(self, first: AnalysedPoint, last: AnalysedPoint) -> AnalysedPoint | None:
-        """Solve half way along a step, with the spectrum. Return `None` if `tol` is not met."""
-        arc = Arc.local(self.metric, first.solution, last.solution)
-        solution = arc.solve(self.family, 0.5)
-        if solution is None or solution.code != RESULTS.successful:
-            return None
-        spectra = self.spectra.between(first, last)
-        return spectra(solution)
+    def _midpoints(self, steps: list[_Step]) -> dict[int, AnalysedPoint]:
+        """Analyse the solution half way along each step, by the step's index, if it meets `tol`."""
+        solutions = take_together(self.family, [step.arc.trial(0.5) for step in steps])
+        wanted = {
+            step.number: Wanted(self.spectra.between(step.first, step.last), solution)
+            for step, solution in zip(steps, solutions, strict=True)
+            if solution.code == RESULTS.successful and step.arc.holds(solution, 0.5)
+        }
+        points = spectra_together(list(wanted.values()))
+        return dict(zip(wanted, points, strict=True))
 
     def _brackets(self, points: list[AnalysedPoint]) -> zeros.Brackets:
         """Bracket the changes of sign that are to be located in one piece."""

@@ -51,18 +51,13 @@ class CurveSpectra(Spectra):
     def between(self, before: AnalysedPoint, after: AnalysedPoint) -> Self:
         return dataclasses.replace(super().between(before, after), neighbours=(before, after))
 
-    def __call__(self, solution: Solution, subspace: int | None = None) -> AnalysedPoint:
-        """Compute the other exponents, and the normal form unless one subspace alone is wanted."""
-        point = super().__call__(solution, subspace)
-        return point if subspace is not None else self.with_terms(point)
-
     def along(self, solutions: Sequence[Solution]) -> Iterator[AnalysedPoint]:
         """Yield the other exponents and the normal forms, both in batches where that pays."""
         points = super().along(solutions)
         for _, group in itertools.groupby(points, self._terms_key):
             run = list(group)
             if len(run) == 1:
-                yield self.with_terms(run[0])
+                yield self.completed(run[0])
                 continue
             for batch in even_parts(run, largest_batch(run[0].solution.point)):
                 terms = map_on_host(self._critical, [point.solution.point for point in batch])
@@ -84,7 +79,7 @@ class CurveSpectra(Spectra):
         """Tell whether the critical exponent is double, so that the terms are infinite."""
         return unknowns.parameter_values[0] in self.task.mirror_angles(unknowns)
 
-    def with_terms(self, point: AnalysedPoint) -> AnalysedPoint:
+    def completed(self, point: AnalysedPoint) -> AnalysedPoint:
         """Fill in the point's `critical`: the terms of its normal form, and its null vectors."""
         unknowns = point.solution.point
         if self._is_double(unknowns):

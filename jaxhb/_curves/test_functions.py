@@ -67,7 +67,7 @@ class CurveTest(abc.ABC):
         """Compute the terms of the normal form at a solution, and leave its spectrum blank."""
         assert isinstance(spectra, CurveSpectra)
         blank = Exponents.blank(self.task.symmetry.modes, 1, RESULTS.successful)
-        return spectra.with_terms(AnalysedPoint(solution, blank))
+        return spectra.completed(AnalysedPoint(solution, blank))
 
     def value(self, point: AnalysedPoint) -> float:
         return self.measure(point).value if self.may_vanish(point) else 0.0

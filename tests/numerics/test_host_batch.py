@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.special import lambertw
 
 import jaxhb as hb
-from jaxhb._continuation import arc, follow, locating, spectra
+from jaxhb._continuation import arc, follow, locating, spectra, survey
 from jaxhb._newton import newton
 from jaxhb._numerics import batching, dense, host_batch
 from jaxhb._numerics import compile as compiling
@@ -115,7 +115,8 @@ def test_a_loop_goes_on_without_the_points_that_have_finished():
         return left - step
 
     def remainder(step):
-        return uneven_loop(lambda step, left: left >= step, subtract, step, 100 + 0 * step)
+        first = np.full(1000, 100) + 0 * step  # large enough to repay the copying
+        return uneven_loop(lambda step, left: left[0] >= step, subtract, step, first)[0]
 
     steps = np.arange(1, 101)
     assert batching.map_on_host(remainder, list(steps)) == list(100 % steps)
@@ -124,6 +125,7 @@ def test_a_loop_goes_on_without_the_points_that_have_finished():
 
 def test_a_singular_matrix_spoils_no_other_solve():
     solved = batching.map_on_host(lambda a: dense.solve(a, PLAIN[0]), [PLAIN, 0 * PLAIN])
+    assert np.isnan(dense.solve(0 * PLAIN, PLAIN[0])).all()
     assert_allclose(PLAIN @ solved[0], PLAIN[0])
     assert np.isnan(solved[1]).all()
 
@@ -223,6 +225,21 @@ def test_crossings_located_together_are_those_located_alone(monkeypatch):
     for first, second in zip(together, alone, strict=True):
         assert (first.kind, first.mode) == (second.kind, second.mode)
         assert abs(first.value - second.value) <= first.error + second.error
+
+
+def test_the_midpoints_of_a_batch_are_those_found_alone(monkeypatch):
+    orbit = hb.find_orbit(hb.models.MackeyGlass())
+    # In every round, the first three steps and the last are halved.
+    monkeypatch.setattr(survey.Survey, "_suspicious", lambda _, points: [0, 1, 2, len(points) - 2])
+    solve = mock.Mock(wraps=survey.take_together)
+    monkeypatch.setattr(survey, "take_together", solve)
+    together = hb.continue_orbit(orbit, "tau", (0.9, 1.1))
+    assert len(solve.call_args_list[0].args[1]) == 4
+    assert (np.diff(together.values) > 0).all()
+    monkeypatch.setattr(survey, "batch_key", lambda _, arc: id(arc))
+    alone = hb.continue_orbit(orbit, "tau", (0.9, 1.1))
+    assert_allclose(together.values, alone.values, rtol=1e-10)
+    assert (abs(together.leading - alone.leading)[:, 0] <= together.errors + alone.errors).all()
 
 
 def test_a_small_job_stays_on_the_host_beside_an_accelerator(monkeypatch):
