@@ -45,6 +45,8 @@ class WalkTuning(NamedTuple):
 
     # Two orbits count as one at this distance, which is therefore their accuracy on the way.
     close: float = 5e-4
+    # An orbit on the way only guides the next step, so Newton's method stops at this correction.
+    on_the_way: float = 1e-6
     at_crossing: float = 1e-4  # A step that changes the determinant's sign is at most this long.
     # A predictor that misses by less knows its branch, as that of a constant state does.
     exact: float = 1e-10
@@ -182,18 +184,50 @@ def _economical_basis(path: Path, point: Point) -> Basis:
     return point.basis.resized(fewer.size)
 
 
+@dataclasses.dataclass
+class _Origin:
+    """An origin is a waypoint from which steps start, with the ends of those solved so far.
+
+    A step that is refused is cut into shorter ones. The last of those ends where it did, and need
+    not be solved again.
+    """
+
+    path: Path
+    waypoint: Waypoint
+    basis: Basis
+    target: np.ndarray  # the parameters at which the walk ends
+    ends: dict[bytes, Waypoint] = dataclasses.field(default_factory=dict)  # by their parameters
+
+    def _trial(self, stop: np.ndarray) -> Trial:
+        trial = _trial_towards(self.path, self.waypoint, stop)
+        # A steady state that misses `tol` would count as not found.
+        if self.waypoint.point.is_steady or (stop == self.target).all():
+            return trial
+        return dataclasses.replace(trial, sufficient=self.path.tuning.on_the_way)
+
+    def ends_at(self, stops: np.ndarray) -> Job[list[Waypoint]]:
+        """Step to each row of parameter values, and check each end against the origin."""
+        unsolved = [stop for stop in stops if stop.tobytes() not in self.ends]
+        if unsolved:
+            trials = [self._trial(stop) for stop in unsolved]
+            ends: Iterable[Waypoint]
+            ends = yield from adaptive.attempts(self.path, trials, self.basis, checked_step)
+            self.ends.update(zip((stop.tobytes() for stop in unsolved), ends, strict=True))
+        return [self.ends[stop.tobytes()] for stop in stops]
+
+
 def _steps(
-    path: Path, origin: Waypoint, stops: np.ndarray, basis: Basis, step_length: float
+    origin: _Origin, stops: np.ndarray, step_length: float
 ) -> Job[tuple[list[Waypoint], Waypoint | None]]:
     """Solve at several stops at once, and test each solution against the one before.
 
     `stops` has a row of parameter values for each, and they lie `step_length` of the line apart.
     Return the solutions that follow one from another, and the first that does not, if there is one.
     """
-    trials = [_trial_towards(path, origin, stop) for stop in stops]
-    ends: Iterable[Waypoint] = yield from adaptive.attempts(path, trials, basis, checked_step)
+    path = origin.path
+    ends = yield from origin.ends_at(stops)
     passed: list[Waypoint] = []
-    previous = origin
+    previous = origin.waypoint
     for stop, end in zip(stops, ends, strict=True):
         # Every end comes checked against the origin, which serves only for the first.
         new = _checked(path, _trial_towards(path, previous, stop), end) if passed else end
@@ -225,7 +259,7 @@ def walk(
     tuning = path.tuning
     here = first
     line = target - first.point.parameter_values
-    basis = _economical_basis(path, first.point)
+    origin = _Origin(path, first, _economical_basis(path, first.point), target)
     code = RESULTS.successful
     # These four lengths are shares of the line.
     remaining = 1.0
@@ -249,7 +283,7 @@ def walk(
         step_length = remaining / steps_left
         remaining_at_stops = step_length * (steps_left - 1 - np.arange(count))
         stops = target - remaining_at_stops[:, None] * line
-        passed, refused = yield from _steps(path, here, stops, basis, step_length)
+        passed, refused = yield from _steps(origin, stops, step_length)
 
         if passed:
             last = passed[-1]
@@ -258,7 +292,7 @@ def walk(
             here = yield from _refined(path, trial, last, tuning.close if remaining else path.tol)
             if not remaining:
                 return here
-            basis = here.point.basis
+            origin = _Origin(path, here, here.point.basis, target)
             longest = max(longest, step_length)
         code = last.result if refused is None else refused.result
         if code == RESULTS.invalid_delay and len(passed) + 1 == steps_left:

@@ -81,7 +81,7 @@ def converge(
     problem = evaluator.problem
     xp = backend(problem.start.samples)
     fine = problem.start.on(problem.start.basis.doubled())
-    target = xp.clip(thresholds.target_share * problem.family.tol, *thresholds.target_range)
+    for_tol = xp.clip(thresholds.target_share * problem.family.tol, *thresholds.target_range)
     no_estimate = Estimate(xp.zeros_like(fine.flatten()), np.float64(np.inf), np.float64(np.inf))
 
     # These two take the evaluator as an argument, since a batch drops its points as they finish.
@@ -92,6 +92,7 @@ def converge(
     def run_round(given: tuple[Evaluator, Integer], last: _Outcome) -> _Outcome:
         evaluator, max_factorisations = given
         start = evaluator.problem.start
+        target = xp.maximum(for_tol, evaluator.problem.sufficient)
         jacobian = factorise(evaluator, last.state.vector)
         state = iterate(jacobian, last.state, target)
 

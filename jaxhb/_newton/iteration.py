@@ -81,11 +81,13 @@ def iterate(
     xp = jacobian.xp
     rtols = np.array([jacobian.step_rtol] + [thresholds.tangent_rtol] * len(previous.tangents))
 
-    # These two take the Jacobian as an argument, since a batch drops its points as they finish.
-    def goes_on(jacobian: Jacobian, state: Iterate) -> Flag:
+    # These two take what they read as an argument, since a batch drops its points as they finish.
+    def goes_on(given: tuple[Jacobian, Scalar], state: Iterate) -> Flag:
+        _, target = given
         return xp.logical_not(state.stale) & (state.size > target)
 
-    def try_point(jacobian: Jacobian, state: Iterate) -> Iterate:
+    def try_point(given: tuple[Jacobian, Scalar], state: Iterate) -> Iterate:
+        jacobian, _ = given
         start = jacobian.problem.start
         vector = state.vector - state.damping * state.correction
         # The first row belongs to the point, and the others to its tangents.
@@ -136,4 +138,4 @@ def iterate(
         iterations=previous.iterations,
         products=previous.products,
     )
-    return uneven_loop(goes_on, try_point, jacobian, restarted)
+    return uneven_loop(goes_on, try_point, (jacobian, target), restarted)

@@ -156,6 +156,7 @@ class Problem:
     held: Flag  # whether the conditions hold the parameters at their start
     least_scale: NDArray  # no component is measured in a unit below its entry here
     units: NDArray  # one for each scalar
+    sufficient: Scalar = 0.0  # a correction of this size ends the iteration, whatever `tol` asks
 
     def __call__(self, vector: NDArray) -> NDArray:
         """Evaluate (F, g) at a flattened point."""

@@ -19,7 +19,7 @@ from .._discretisation.breaks import at_own_parameters
 from .._discretisation.metric import Metric
 from .._discretisation.phase_conditions import phase_normals, swept
 from .._discretisation.point import Point
-from .._numerics.arrays import Integer, NDArray, backend, record, select
+from .._numerics.arrays import Integer, NDArray, Scalar, backend, record, select
 from .newton import MAX_FACTORISATIONS, newton
 from .problem import Family, Hyperplanes, Problem
 from .solution import Solution
@@ -38,6 +38,7 @@ class Trial:
     # In either case the new tangent points the way that the heading does.
     heading: Point | None = None
     factorisations: Integer = MAX_FACTORISATIONS  # the most that Newton's method may make
+    sufficient: Scalar = 0.0  # the size of correction at which it may stop, whatever `tol` asks
 
     @classmethod
     def at(
@@ -139,6 +140,7 @@ def corrector_problem(family: Family, trial: Trial, basis: Basis) -> Problem:
         held=np.bool_(trial.held_at is not None),
         least_scale=least_scale,
         units=metric.units(guess),
+        sufficient=trial.sufficient,
     )
 
 
