@@ -88,3 +88,19 @@ def test_a_forced_chain_has_the_exponents_of_one_node():
     orbit = hb.find_orbit(hb.Network(Forced(), 0.8 * np.eye(6, k=-1), 0.3))
     # With the delay equal to the period, only the mean of the coefficient counts.
     assert_allclose(hb.floquet(orbit).leading, leading_root(0.5).real, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_each_copy_of_a_root_gets_a_left_vector_of_its_own():
+    """Rounding decides how the copies are ordered, so many gains are tried."""
+    guess = hb.find_equilibrium(chain(3), 0.0)
+
+    @jax.jit
+    @jax.grad
+    def slope(gain):
+        rest = hb.find_equilibrium(chain(3, gain=gain), guess)
+        return hb.characteristic_roots(rest).leading[0]
+
+    gains = np.linspace(0.4, 0.8, 41)
+    expected = (leading_root(gains + 1e-6) - leading_root(gains - 1e-6)).real / 2e-6
+    assert_allclose([slope(gain) for gain in gains], expected, atol=1e-5)

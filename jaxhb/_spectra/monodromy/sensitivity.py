@@ -73,8 +73,11 @@ def _left_vectors(
 
     def matching(ritz: Ritz) -> Array:
         """Match each value to a Ritz value. The k-th copy of a value takes the k-th nearest."""
-        by_distance = jnp.argsort(jnp.abs(values[:, None] - ritz.values), axis=1)
-        earlier_copies = jnp.tril(are_copies(values), -1).sum(axis=1)
+        copies = are_copies(values)
+        # All the copies measure from the first, or rounding could give two of them the same pair.
+        first_copies = values[jnp.argmax(copies, axis=1)]
+        by_distance = jnp.argsort(jnp.abs(first_copies[:, None] - ritz.values), axis=1)
+        earlier_copies = jnp.tril(copies, -1).sum(axis=1)
         return by_distance[np.arange(len(values)), earlier_copies]
 
     def are_found(ritz: Ritz, accuracy: float) -> Array:
