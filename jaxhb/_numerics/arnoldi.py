@@ -39,12 +39,14 @@ from .arrays import (
     while_loop,
     with_entry,
 )
-from .dense import eig_of_each
+from .dense import eig_of_each, inverse_of_each
 from .gram_schmidt import empty_bases, orthonormalise
 
 POWER_STEPS = 3  # with more, a multiplier of 0.01 would fade to the level of `_KEPT_OF_START`
 ROUNDING_MARGIN = 10  # an error estimate allows for this many times a Ritz value's rounding error
 _ROUNDING = 1e-15  # the rounding error of a Ritz value, relative to the largest entry of H
+# At a defective eigenvalue the condition number grows as the residual falls, so it is cut off here.
+_WORST_CONDITION = 200
 # A test of convergence costs a few steps. The next comes after this share of the steps so far.
 _GROWTH = 0.25
 _FEWEST_STEPS_BETWEEN_TESTS = 4
@@ -67,6 +69,18 @@ class Ritz(NamedTuple):
     residuals: NDArray  # the norm of M v - r v for each
     coordinates: Complex[NDArray, "pairs pairs"]  # in the Krylov basis; a row for each value
     rounding: NDArray  # the absolute error that rounding may cause
+
+
+def conditioned(ritz: Ritz) -> Ritz:
+    """Raise the residuals of a stack of Ritz pairs, so that twice each covers its value's error.
+
+    To first order, that error is at most the residual times the value's condition number, which is
+    the norm of its left vector w if w v = 1 and v has unit length.
+    """
+    xp = backend(ritz.coordinates)
+    conditions = xp.linalg.norm(inverse_of_each(ritz.coordinates), axis=1)
+    factors = xp.maximum(xp.fmin(conditions, _WORST_CONDITION) / 2, 1)
+    return ritz._replace(residuals=factors * ritz.residuals)
 
 
 def combine(coordinates: Complex[NDArray, "... count rows"], basis: NDArray) -> NDArray:

@@ -91,20 +91,31 @@ def eig_of_each(matrices: NDArray) -> tuple[NDArray, NDArray]:
     return jax.vmap(eig)(matrices) if backend(matrices) is jnp else np.linalg.eig(matrices)
 
 
+def _solve_on_host(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Solve a stack of systems. A singular one gives NaN, and spoils no other."""
+    try:
+        return np.linalg.solve(matrices, sides)
+    except np.linalg.LinAlgError:
+        is_regular = np.linalg.slogdet(matrices).sign != 0
+        solutions = np.full(sides.shape, np.nan, np.result_type(matrices, sides))
+        solutions[is_regular] = np.linalg.solve(matrices[is_regular], sides[is_regular])
+        return solutions
+
+
+def inverse_of_each(matrices: NDArray) -> NDArray:
+    """Invert a stack of matrices. The inverse of a singular one is not finite."""
+    if backend(matrices) is jnp:
+        return jax.vmap(inverse)(matrices)
+    identities = np.broadcast_to(np.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
+    return _solve_on_host(np.asarray(matrices), identities)
+
+
 def solve(matrix: Operand, side: Operand) -> Operand:
     """Solve `matrix @ x = side` for a vector x, which is not finite if the matrix is singular."""
     if backend(matrix, side) is jnp:
         return _staged_solve(matrix, side)
     count = count_of(matrix, side)
-    matrices = rows_of(matrix, count or 1)
-    sides = rows_of(side, count or 1)[..., None]
-    try:
-        solutions = np.linalg.solve(matrices, sides)
-    except np.linalg.LinAlgError:
-        # One singular matrix must not spoil the other points of its batch.
-        is_regular = np.linalg.slogdet(matrices).sign != 0
-        solutions = np.full(sides.shape, np.nan, np.result_type(matrices, sides))
-        solutions[is_regular] = np.linalg.solve(matrices[is_regular], sides[is_regular])
+    solutions = _solve_on_host(rows_of(matrix, count or 1), rows_of(side, count or 1)[..., None])
     return Batch(solutions[..., 0]) if count else solutions[0, :, 0]
 
 

@@ -105,6 +105,23 @@ def test_power_steps_lose_no_small_eigenvalue(second):
     assert_allclose(progress.ritz.values[0, :2], [1, second], rtol=1e-6)
 
 
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_a_conditioned_residual_covers_the_error_of_an_eigenvalue(xp):
+    # The leading eigenvalue is 1, and has a condition number of about 80.
+    matrix = np.diag(0.6 ** np.arange(SIZE))
+    matrix[0, 1:] = 10
+
+    def pairs(start):
+        factorisation = Factorisation.starting_from(start, CAPACITY)
+        ritz = factorisation.extended(lambda blocks: blocks @ matrix.T, 9).ritz(9)
+        return ritz, arnoldi.conditioned(ritz)
+
+    start = start_vectors(1, SIZE, 0, xp)[None]
+    plain, conditioned = (jax.jit(pairs) if xp is jnp else pairs)(start)
+    error = abs(plain.values[0, 0] - 1)
+    assert 2 * plain.residuals[0, 0] < error < 2 * conditioned.residuals[0, 0]
+
+
 def test_an_operator_that_is_not_finite_fails_alone():
     matrices = QUICK_AND_SLOW * np.array([1, np.nan])[:, None, None]
     progress = jax.jit(in_a_program)(matrices, np.array([6, 6]))

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxhb as hb
+from jaxhb._newton import adaptive
 from jaxhb._runtime import batches
 from jaxhb._solutions.solver_view import SolverView
 from jaxhb._sweep import assess
@@ -249,3 +250,25 @@ def test_memory_grows_only_by_the_result():
     peak(20)
     # Keeping every orbit would take several kilobytes a point.
     assert peak(200) - peak(20) < 180 * 16 * bytes_per_point(1) + 2e6
+
+
+def test_the_errors_cover_exponents_that_are_ill_conditioned():
+    """Here the leading exponent of mode 0 is near another, and Arnoldi's method sets its error."""
+    grid = {"tau_inter": [1.35], "node.beta": np.linspace(14, 16, 32)}
+    chart = hb.sweep(ring_orbit(), grid)
+    finer = hb.sweep(ring_orbit(), grid, tol=1e-11)
+    assert (abs(chart.leading - finer.leading) <= chart.error + finer.error).all()
+
+
+def test_a_walk_solves_no_stop_twice_and_only_its_last_exactly(monkeypatch):
+    orbit = ring_orbit()
+    attempts = mock.Mock(wraps=adaptive.attempts)
+    monkeypatch.setattr(adaptive, "attempts", attempts)
+    chart = hb.sweep(orbit, {"tau_inter": [2.0]})
+    trials = [trial for call in attempts.call_args_list for trial in call.args[1]]
+    steps = [trial for trial in trials if trial.lengths.any()]
+    starts_and_ends = {(step.origin.last_parameter, step.held_at[0]) for step in steps}
+    assert len(starts_and_ends) == len(steps) > 2
+    assert all(bool(step.sufficient) == (step.held_at[0] != 2) for step in steps)
+    alone = hb.find_orbit(hb.models.rate_ring(tau_inter=2.0), orbit, tol=1e-10)
+    assert abs(chart.period.item() / alone.period - 1) <= chart.error.item() + alone.error

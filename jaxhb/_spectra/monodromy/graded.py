@@ -293,7 +293,12 @@ class GradedSolver:
         first_test = np.array([self.first_check * block])
         progress = Progress.starting_from(start, self.capacity, first_test)
         has_converged = functools.partial(ranking.has_converged, criterion=criterion, phases=1)
-        progress = arnoldi.iterate(for_blocks(operator), has_converged, progress)
+        progress = arnoldi.iterate(
+            for_blocks(operator),
+            has_converged,
+            progress,
+            convert=lambda ritz, _: arnoldi.conditioned(ritz),
+        )
         ritz = Ritz(*(field[0] for field in progress.ritz))
         return ritz if has_converged(ritz) else None
 

@@ -143,7 +143,7 @@ class _Run(NamedTuple):
             self.has_converged,
             progress,
             convert=lambda ritz, basis: _roots_of_power(
-                ritz, basis, operators.graph, operators.shape
+                arnoldi.conditioned(ritz), basis, operators.graph, operators.shape
             ),
             together=operators.together,
         )
