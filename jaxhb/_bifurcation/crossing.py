@@ -207,7 +207,7 @@ class CriticalMatrix:
 
     @functools.cached_property
     def dense(self) -> NDArray:
-        """The dense form of M is an array."""
+        """The dense matrix holds every entry of M."""
         matrix = self.crossing.time * self.delta.matrix()
         if self.crossing.half_turns:
             carrier = np.resize(self.carrier, len(matrix))

@@ -11,6 +11,7 @@ import numpy as np
 from .._discretisation.metric import Metric
 from .._discretisation.point import Point
 from .._model.equations import Model
+from .._newton.newton import largest_batch
 from .._newton.problem import Family
 from .._newton.solution import Solution
 from .._numerics.batching import grouped
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
 # One job of the executor takes so many spectra. The numbers are fixed, so that results do not
 # depend on the executor.
 _RUN = 6
-_BATCHED_RUN = 128  # where the spectra are computed as a batch
+_BATCHED_RUNS = 32, 128  # the least and the most, where the spectra are computed as a batch
 _HALVINGS = 7  # of a step that may hide zeros
 _SURE_HALVINGS = 25  # of a step that does hide zeros
 
@@ -209,7 +210,11 @@ class Survey(abc.ABC, Generic[Result]):
         self.metric = follower.metric
 
     def _run_length(self) -> int:
-        return _BATCHED_RUN if self.spectra.takes_batches(self.waiting[0]) else _RUN
+        """Choose how many spectra the next job takes. Small solutions make the longest batches."""
+        first = self.waiting[0]
+        if not self.spectra.takes_batches(first):
+            return _RUN
+        return int(np.clip(largest_batch(first.point), *_BATCHED_RUNS))
 
     def _start_run(self) -> None:
         """Hand the executor the spectra of the first solutions that are waiting."""

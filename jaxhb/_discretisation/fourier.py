@@ -179,7 +179,7 @@ def _stencils(table: NDArray, phases: NDArray) -> tuple[NDArray, NDArray]:
         powers.insert(0, powers[0] * from_middle)
     weights = _lagrange_series() @ xp.stack(powers)
     starts = (cells.astype(int) + 1 - _STENCIL // 2) % count
-    return starts, weights.reshape(_STENCIL, *phases.shape)
+    return starts, weights.reshape(_STENCIL, *starts.shape)
 
 
 def interpolate(samples: NDArray, phases: NDArray) -> NDArray:
@@ -189,8 +189,8 @@ def interpolate(samples: NDArray, phases: NDArray) -> NDArray:
     """
     table = backend(samples, phases).asarray(oversampled(samples))
     starts, weights = _stencils(table, phases)
-    offsets = np.arange(_STENCIL).reshape(-1, *[1] * phases.ndim)
-    return (table[..., starts + offsets] * weights).sum(axis=-1 - phases.ndim)
+    offsets = np.arange(_STENCIL).reshape(-1, *[1] * starts.ndim)
+    return (table[..., starts + offsets] * weights).sum(axis=-1 - starts.ndim)
 
 
 def interpolate_rows(samples: NDArray, phases: NDArray) -> NDArray:

@@ -42,7 +42,7 @@ from .arrays import (
 from .dense import eig_of_each, inverse_of_each
 from .gram_schmidt import empty_bases, orthonormalise
 
-POWER_STEPS = 3  # with more, a multiplier of 0.01 would fade to the level of `_KEPT_OF_START`
+POWER_STEPS = 3  # with many more, small eigenvalues would fade to the level of `_KEPT_OF_START`
 ROUNDING_MARGIN = 10  # an error estimate allows for this many times a Ritz value's rounding error
 _ROUNDING = 1e-15  # the rounding error of a Ritz value, relative to the largest entry of H
 # At a defective eigenvalue the condition number grows as the residual falls, so it is cut off here.
@@ -66,7 +66,7 @@ class Ritz(NamedTuple):
     """
 
     values: Complex[NDArray, " pairs"]
-    residuals: NDArray  # the norm of M v - r v for each
+    residuals: NDArray  # the norm of M v - r v for each, or more once it is `conditioned`
     coordinates: Complex[NDArray, "pairs pairs"]  # in the Krylov basis; a row for each value
     rounding: NDArray  # the absolute error that rounding may cause
 
@@ -176,9 +176,8 @@ class Factorisation(NamedTuple):
             first_source = xp.maximum(first_row - block, 0)
             newest = slice_of(last.basis, first_source, block, axis=1)
             images = cond(index == 0, lambda: self.start, lambda: apply(newest))
-            images = cond(
-                first_row == 0, lambda: _with_share_of(self.start, images), lambda: images
-            )
+            is_first = first_row == 0
+            images = cond(is_first, lambda: _with_share_of(self.start, images), lambda: images)
 
             def add_vector(offset: Integer, last: Factorisation) -> Factorisation:
                 basis, column = orthonormalise(last.basis, first_row + offset, images[:, offset])

@@ -93,7 +93,7 @@ class Refiner(NamedTuple):
             sizes = latest.sizes
             steps = latest.exponents.steps
             if not tried_more_steps:
-                # A small residual leaves a large error in an ill-conditioned eigenvalue. More
+                # The iteration may set the error, above all in an ill-conditioned eigenvalue. More
                 # Krylov steps cure that, and compile nothing, so a failure gets this try for free.
                 tried_more_steps = True
                 steps = (steps + steps // 4 + 4) * (steps > 0)  # a skipped subspace stays at 0

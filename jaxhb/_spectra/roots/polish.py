@@ -70,7 +70,7 @@ class _Estimate(NamedTuple):
 
 
 class _Given(NamedTuple):
-    """What is given stays the same in all the steps of Newton's method for one root."""
+    """The given values stay the same in all the steps of Newton's method for one root."""
 
     equation: Variational
     mode: Integer
