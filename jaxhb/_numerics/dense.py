@@ -102,14 +102,6 @@ def _solve_on_host(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
         return solutions
 
 
-def inverse_of_each(matrices: NDArray) -> NDArray:
-    """Invert a stack of matrices. The inverse of a singular one is not finite."""
-    if backend(matrices) is jnp:
-        return jax.vmap(inverse)(matrices)
-    identities = np.broadcast_to(np.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
-    return _solve_on_host(np.asarray(matrices), identities)
-
-
 def solve(matrix: Operand, side: Operand) -> Operand:
     """Solve `matrix @ x = side` for a vector x, which is not finite if the matrix is singular."""
     if backend(matrix, side) is jnp:
@@ -168,6 +160,24 @@ def _invert_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (tangent,) = tangents
     inverses = invert(*primals)
     return inverses, -jnp.einsum("ij...,jk...,kl...->il...", inverses, tangent, inverses)
+
+
+def _inverse_of_many(matrices: Array) -> Array:
+    """Invert a stack of matrices on an accelerator, with no library where `eig_by_qr` has none."""
+    if matrices.shape[-1] > _QR_LARGEST_SIZE:
+        return jnp.linalg.inv(matrices)
+    return jnp.moveaxis(_invert_by_elimination(jnp.moveaxis(matrices, 0, -1)), -1, 0)
+
+
+_inverse_in_stack = unbatched_on_cpu(jnp.linalg.inv, _inverse_of_many)
+
+
+def inverse_of_each(matrices: NDArray) -> NDArray:
+    """Invert a stack of matrices. The inverse of a singular one is not finite."""
+    if backend(matrices) is jnp:
+        return jax.vmap(_inverse_in_stack)(matrices)
+    identities = np.broadcast_to(np.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
+    return _solve_on_host(np.asarray(matrices), identities)
 
 
 _slogdet = unbatched_on_cpu(lambda matrix: tuple(jnp.linalg.slogdet(matrix)))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxhb._numerics import arnoldi
+from jaxhb._numerics import arnoldi, dense
 from jaxhb._numerics.arnoldi import Factorisation, Progress, combine, start_vectors
 from jaxhb._numerics.host_batch import Batch
 from jaxhb._numerics.lu import LU
@@ -120,6 +120,12 @@ def test_a_conditioned_residual_covers_the_error_of_an_eigenvalue(xp):
     plain, conditioned = (jax.jit(pairs) if xp is jnp else pairs)(start)
     error = abs(plain.values[0, 0] - 1)
     assert 2 * plain.residuals[0, 0] < error < 2 * conditioned.residuals[0, 0]
+
+
+def test_an_accelerators_way_inverts_each_matrix_of_a_stack():
+    random = np.random.default_rng(0)
+    matrices = random.normal(size=(3, 40, 40)) + 1j * random.normal(size=(3, 40, 40))
+    assert_allclose(jax.jit(dense._inverse_of_many)(matrices), np.linalg.inv(matrices), atol=1e-10)
 
 
 def test_an_operator_that_is_not_finite_fails_alone():
