@@ -261,7 +261,8 @@ def first_check(system: DelaySystem, need: int) -> np.ndarray:
 
     `need` is the number of exponents of each mode that must converge.
     """
-    steps = 6 - POWER_STEPS + (system.symmetry.phases + 1) * (1 + need)
+    # The power steps stand in for nearly as many Arnoldi steps.
+    steps = 7 - POWER_STEPS + (system.symmetry.phases + 1) * (1 + need)
     steps += min(system.unreduced().graph.nodes - 1, 48)
     if system.layout.slopes:
         steps += _NEUTRAL_STEPS
