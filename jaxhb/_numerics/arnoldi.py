@@ -6,8 +6,8 @@ V is an orthonormal basis of the Krylov space of M, and H is block Hessenberg. T
 restarts: the basis grows until the caller is content, or until its array is full.
 
 The basis may start from M^s times the start vectors. Where most eigenvalues crowd round zero, the
-best polynomial has several roots there anyway. So these *power steps* do the work of as many
-Arnoldi steps, and leave V and H smaller.
+best polynomial has several roots there anyway. So these *power steps* do nearly the work of as
+many Arnoldi steps, and leave V and H smaller.
 
 Several operators go in step, stacked along the first axis of every array. On the host they share
 Python's cost, and in a program they share its loops.
